@@ -1,0 +1,38 @@
+"""Ipopt's options, translated where they have a meaning here."""
+
+from typing import Any
+
+SAME_MEANING = ("tol", "acceptable_tol", "max_iter", "max_wall_time", "print_level", "hessian_approximation")
+PARTIAL_TOLERANCES = ("constr_viol_tol", "dual_inf_tol", "compl_inf_tol")
+DEFAULT_TOL = 1e-8
+# What these ask for happens anyway: there is no banner, and a warm start needs no tuning.
+GRANTED = ("sb", "warm_start_", "honor_original_bounds")
+
+# How Ipopt's other names begin; it tells them from misspellings when they are given as "ppd" options.
+FAMILIES = (
+    "accept", "adaptive_mu", "alpha_", "barrier_tol", "bound_", "check_derivatives", "constr_mult", "corrector_",
+    "dependency_", "derivative_test", "diverging_", "expect_infeasible", "fast_step", "file_", "fixed_",
+    "gamma_", "hessian_constant", "hsllib", "inf_pr_output", "jac_", "jacobian_", "kappa_", "least_square_",
+    "limited_memory_", "line_search_", "linear_", "ma27_", "ma57_", "ma77_", "ma86_", "ma97_", "max_cpu_time",
+    "max_hessian_", "max_resto_", "max_soc", "mehrotra_", "min_", "mu_", "mumps_", "neg_curv_", "nlp_",
+    "obj_", "option_file", "output_file", "pardiso", "perturb_", "print_frequency_", "print_info_",
+    "print_options_", "print_timing_", "print_user_", "recalc_y", "required_infeasibility", "resto", "slack_",
+    "soft_resto_", "start_with_resto", "suppress_all_output", "timing_", "tiny_step_", "watchdog_",
+)  # fmt: skip
+
+
+def is_ipopt_option(name: str) -> bool:
+    return name in PARTIAL_TOLERANCES or name == "sb" or name.startswith((*FAMILIES, *GRANTED[1:]))
+
+
+def translate(options: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """Return our options, and the names of those that have no counterpart."""
+    ours = {name: value for name, value in options.items() if name in SAME_MEANING}
+    if tolerances := [options[name] for name in PARTIAL_TOLERANCES if name in options]:
+        ours["tol"] = min(ours.get("tol", DEFAULT_TOL), *tolerances)
+    if "max_cpu_time" in options:
+        ours["max_wall_time"] = min(options["max_cpu_time"], ours.get("max_wall_time", float("inf")))
+    if options.get("suppress_all_output") == "yes":
+        ours["print_level"] = 0
+    understood = (*SAME_MEANING, *PARTIAL_TOLERANCES, "max_cpu_time", "suppress_all_output")
+    return ours, sorted(name for name in options if name not in understood and not name.startswith(GRANTED))

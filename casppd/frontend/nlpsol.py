@@ -1,0 +1,86 @@
+"""The counterpart of casadi.nlpsol."""
+
+import threading
+from typing import Any
+
+import casadi as ca
+
+from casppd.frontend import storage
+from casppd.frontend.callbacks import SolverNode
+from casppd.frontend.conversion import DEFAULTS, as_arguments
+from casppd.frontend.ipopt_options import SAME_MEANING
+from casppd.frontend.options import SOLVER_NAME, split_group
+from casppd.frontend.runner import Runner
+from casppd.problem.arguments import Arguments
+from casppd.problem.engine import Solution
+
+casadi_nlpsol = ca.nlpsol  # CasADi's own, whatever is redirected later
+
+# CasADi does not keep a Python Callback alive, so each is held here for as long as some graph uses it.
+_nodes_in_use: list[tuple[ca.WeakRef, SolverNode]] = []
+_nodes_lock = threading.Lock()
+
+
+class Solver(ca.Function):
+    """A casadi.Function with nlpsol's signature. Numerical calls go straight to the solver."""
+
+    def __init__(self, name: str, nlp: Any, options: dict[str, Any]) -> None:
+        self.runner = Runner(nlp, options)
+        self._given = {key: dict(value) if isinstance(value, dict) else value for key, value in options.items()}
+        node = SolverNode(f"{name}_ppd", self.runner)
+        self.shapes, self._output_patterns = [pattern.shape for pattern in node.inputs], node.outputs
+        inputs = node.mx_in()
+        # Graphs copy the body of a Function that they call, but only refer to one that is never inlined.
+        call = ca.Function(f"{name}_call", inputs, node.call(inputs), {"never_inline": True})
+        defaults = {"default_in": [float(default) for default in DEFAULTS]}
+        super().__init__(name, inputs, call.call(inputs), Arguments._fields, Solution._fields, defaults)
+        with _nodes_lock:
+            _nodes_in_use[:] = [entry for entry in _nodes_in_use if entry[0].alive()] + [(ca.WeakRef(call), node)]
+
+    def call(self, given: Any, *flags: bool) -> Any:
+        is_named = isinstance(given, dict)
+        arguments = None
+        if is_named or len(given) == len(Arguments._fields):
+            named = given if is_named else dict(zip(Arguments._fields, given, strict=True))
+            arguments = as_arguments(named, self.shapes)
+        if arguments is None:
+            return super().call(given, *flags)
+        solution = self.runner.solve(arguments)
+        outputs = [ca.DM(*pair) for pair in zip(self._output_patterns, solution, strict=True)]
+        return dict(zip(Solution._fields, outputs, strict=True)) if is_named else outputs
+
+    def stats(self, memory: int = 0) -> dict[str, Any]:
+        return self.runner.stats()
+
+    def oracle(self) -> ca.Function:
+        return self.runner.expressions.function()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return load_solver, (storage.pack(self.name(), self.runner, self._given),)
+
+    def __copy__(self) -> "Solver":
+        return self  # as with any Function, a copy is another handle to the same solver
+
+    def __deepcopy__(self, memo: Any = None) -> "Solver":
+        return self
+
+
+def load_solver(state: dict[str, Any]) -> Solver:
+    """Stored pickles name this function, so it must stay at this place."""
+    return Solver(*storage.unpack(state))
+
+
+def options_for_casadi(solver: str, options: dict[str, Any]) -> dict[str, Any]:
+    """Without our options; Ipopt gets those of them that it shares, so that a comparison is one word."""
+    own, others = split_group(options, SOLVER_NAME)
+    if solver != "ipopt" or not own:
+        return others
+    ipopts, general = split_group(others, "ipopt")
+    return general | {"ipopt": {name: own[name] for name in SAME_MEANING if name in own} | ipopts}
+
+
+def nlpsol(name: str, solver: str, nlp: Any, opts: dict[str, Any] | None = None) -> ca.Function:
+    """Like casadi.nlpsol, with the further solver "ppd". Any other solver is CasADi's."""
+    if solver == SOLVER_NAME:
+        return Solver(name, nlp, opts or {})
+    return casadi_nlpsol(name, solver, nlp, options_for_casadi(solver, opts or {}))

@@ -1,0 +1,100 @@
+"""The nonlinear program inside an Opti, and the solver that is kept for it."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from casppd.frontend.nlpsol import Solver
+from casppd.problem.arguments import BadArgument
+from casppd.problem.diagnosis import MOST_NAMED, Diagnosis
+
+
+def live_view(opti: ca.Opti) -> ca.OptiAdvanced:
+    """A baked view that shares the Opti's state; `opti.advanced` is only a copy."""
+    view = ca.OptiAdvanced(opti)
+    if getattr(opti, "_cb", None) is not None:
+        opti.callback_class(opti._cb)  # making the view has dropped the callback of CasADi's own solvers
+    if view.problem_dirty():
+        view.bake()
+    return view
+
+
+def _place(view: ca.OptiAdvanced, expression: ca.MX) -> str:
+    frames = view.user_dict(expression).get("stacktrace")
+    return f"{frames[0]['file']}:{frames[0]['line']}" if frames else "an unknown line"
+
+
+def locate(view: ca.OptiAdvanced, diagnosis: Diagnosis) -> str:
+    """Where the rows and variables of a diagnosis were written."""
+    rows = [f"\n  g[{k}]: constraint at {_place(view, view.g_lookup(k))}" for k in diagnosis.rows[:MOST_NAMED]]
+    variables = [f"\n  x[{k}]: variable at {_place(view, view.x_lookup(k))}" for k in diagnosis.variables[:MOST_NAMED]]
+    return "".join(rows + variables)
+
+
+def _refuse_unsupported(view: ca.OptiAdvanced) -> None:
+    for constraint in view.constraints():
+        if view.get_meta_con(constraint).type == ca.OPTI_PSD:
+            raise BadArgument(
+                f"The constraint at {_place(view, constraint)} is a matrix inequality, which casppd does not "
+                "solve. For an inequality on each element, write it with casadi.vec."
+            )
+    for variable in view.active_symvar(ca.OPTI_VAR):
+        if view.get_meta(variable).domain == ca.OPTI_DOMAIN_INTEGER:
+            raise BadArgument(f"The variable at {_place(view, variable)} is an integer, but all must be continuous")
+
+
+class OptiProblem:
+    """The problem in the units of `set_linear_scale`, which are those of `view.arg()` and `view.res()`."""
+
+    def __init__(self, view: ca.OptiAdvanced, options: dict[str, Any]) -> None:
+        _refuse_unsupported(view)
+        self.options = options
+        self._expressions = x, p, f, g = view.x, view.p, view.f, view.g
+        self._scales = self._read_scales(view)
+        x_scale, x_offset, g_scale, f_scale = self._scales
+        if (x_scale != 1.0).any() or x_offset.any():
+            scaled = ca.MX.sym("x", x.numel())
+            f, g = ca.Function("unscaled", [x, p], [f, g]).call([scaled * x_scale + x_offset, p], True, False)
+            x = scaled
+        if (g_scale != 1.0).any():
+            g = g / g_scale
+        self.solver = Solver("solver", {"x": x, "p": p, "f": f / f_scale, "g": g}, options)
+
+    @staticmethod
+    def _read_scales(view: ca.OptiAdvanced) -> list[Any]:
+        scales = (view.x_linear_scale, view.x_linear_scale_offset, view.g_linear_scale)
+        return [*(np.array(scale.nonzeros()) for scale in scales), view.f_linear_scale]
+
+    def fits(self, view: ca.OptiAdvanced, options: dict[str, Any]) -> bool:
+        now = (view.x, view.p, view.f, view.g)
+        return (
+            options is self.options
+            and all(hash(old) == hash(new) for old, new in zip(self._expressions, now, strict=True))
+            and all(map(np.array_equal, self._scales, self._read_scales(view)))
+        )
+
+    def symbolic_solve(self, view: ca.OptiAdvanced, inputs: list[ca.MX], outputs: list[ca.MX]) -> list[ca.MX]:
+        """`outputs` at the solution, as expressions of `inputs`; other symbols keep their present values."""
+        given = set()
+        for position, expression in enumerate(inputs):
+            if not expression.is_valid_input():
+                raise BadArgument(f"argument {position} of to_function must consist of variables, parameters or duals")
+            given |= {hash(symbol) for symbol in ca.symvar(expression)}
+
+        def stack(kind: int) -> ca.MX:
+            symbols, values = view.active_symvar(kind), view.active_values(kind)
+            parts = [symbol if hash(symbol) in given else value for symbol, value in zip(symbols, values, strict=True)]
+            for symbol, part in zip(symbols, parts, strict=True):
+                if isinstance(part, ca.DM) and np.isnan(part.full()).any():
+                    raise BadArgument(f"The symbol at {_place(view, symbol)} has no value and is no argument of to_function")
+            return ca.veccat(ca.MX(0, 1), *parts)
+
+        x_scale, x_offset, g_scale, f_scale = (ca.DM(scale) for scale in self._scales)
+        p = stack(ca.OPTI_PAR)
+        lbg, ubg = ca.Function("bounds", [view.p], [view.lbg, view.ubg])(p)
+        rows = {"lbg": lbg / g_scale, "ubg": ubg / g_scale, "lam_g0": stack(ca.OPTI_DUAL_G) * g_scale / f_scale} if view.ng else {}
+        result = self.solver(x0=(stack(ca.OPTI_VAR) - x_offset) / x_scale, p=p, **rows)
+        lam_g = result["lam_g"] * f_scale / g_scale if view.ng else result["lam_g"]
+        evaluate = ca.Function("outputs", [view.x, view.p, view.lam_g], outputs, {"allow_free": True})
+        return list(evaluate.call([result["x"] * x_scale + x_offset, p, lam_g], True, False))

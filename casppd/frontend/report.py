@@ -1,0 +1,83 @@
+"""What a solve reports: CasADi's statistics, and the lines before and after the iteration log."""
+
+from typing import Any
+
+from casppd.problem.engine import Result
+from casppd.problem.functions import Functions
+from casppd.solver.settings import Settings
+
+PHASES = ("analysis", "evaluation", "factorisation", "back_solve", "projection", "other")
+
+
+def statistics(result: Result, callbacks: tuple[int, float], process_time: float) -> dict[str, Any]:
+    monitor, status, history = result.monitor, result.status, result.monitor.history
+    steps = [record.step for record in history]
+    stats: dict[str, Any] = {
+        "success": status.success,
+        "return_status": status.value,
+        "unified_return_status": status.unified,
+        "iter_count": monitor.iterations,
+        "inner_iter_count": monitor.inner_iterations,
+        "factorisation_count": monitor.factorisations,
+        "kkt_error": monitor.best_errors.error if monitor.best_errors else float("nan"),
+        "diagnosis": result.diagnosis._asdict(),
+        "iterations": {
+            "obj": [float(record.objective) for record in history],
+            "inf_pr": [record.violation for record in history],
+            "inf_du": [record.stationarity for record in history],
+            "mu": [record.tau for record in history],
+            "d_norm": [step.change for step in steps],
+            "regularization_size": [step.shift for step in steps],
+            "alpha_pr": [step.alpha_primal for step in steps],
+            "alpha_du": [step.alpha_dual for step in steps],
+        },
+    }
+    if monitor.gradient_norm is not None:
+        stats["grad_phi_norm"] = monitor.gradient_norm
+
+    # f and g are one function here, and so are their derivatives; the time stands under the constraints' name.
+    values, first, second = result.evaluations
+    timers = {
+        "nlp_f": (values[0], 0.0), "nlp_g": values, "nlp_grad_f": (first[0], 0.0), "nlp_jac_g": first,
+        "nlp_hess_l": second, "nlp_grad": (0, 0.0), "callback_fun": callbacks, "total": (1, result.total_time),
+    }  # fmt: skip
+    for name, (calls, seconds) in timers.items():
+        stats[f"n_call_{name}"] = calls
+        stats[f"t_wall_{name}"] = stats[f"t_proc_{name}"] = seconds
+    stats["t_proc_total"] = process_time
+    evaluation = values[1] + first[1] + second[1]
+    phases = (result.analysis_time, evaluation, monitor.factorisation_time, monitor.solve_time, monitor.projection_time)
+    for name, seconds in zip(PHASES, (*phases, max(0.0, result.total_time - sum(phases))), strict=True):
+        stats[f"t_wall_{name}"] = seconds
+    return stats
+
+
+def heading(functions: Functions, settings: Settings) -> str:
+    hessian = f"{len(functions.hessian)} in the Hessian" if functions.second else "limited-memory Hessian"
+    return (
+        f"casppd, method {settings.method}: {functions.n} variables, {functions.m} constraints, "
+        f"{len(functions.jacobian)} non-zeros in the Jacobian, {hessian}\n"
+    )
+
+
+def summary(result: Result) -> str:
+    monitor, errors = result.monitor, result.monitor.best_errors
+    lines = [
+        "",
+        f"Number of Iterations....: {monitor.iterations} "
+        f"({monitor.inner_iterations} inner, {monitor.factorisations} factorisations)",
+        f"Objective...............: {result.solution.f[0]:.12e}",
+    ]
+    if errors is not None:
+        lines += [
+            f"Constraint violation....: {errors.violation:.2e}",
+            f"Dual infeasibility......: {errors.stationarity:.2e}",
+            f"Overall NLP error.......: {errors.error:.2e}",
+        ]
+    if monitor.gradient_norm is not None:
+        lines.append(f"Norm of grad phi........: {monitor.gradient_norm:.2e}")
+    return "\n".join([*lines, "", f"EXIT: {result.status.value}", *filter(None, [result.diagnosis.message])])
+
+
+def timings(stats: dict[str, Any]) -> str:
+    return "\n".join(f"{name:>14}: {1e3 * stats[f't_wall_{name}']:10.3f} ms" for name in (*PHASES, "total"))

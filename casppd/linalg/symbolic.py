@@ -1,0 +1,185 @@
+"""Symbolic analysis: from a symmetric pattern to the assembly tree of a multifrontal factorisation."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from casppd.arrays import Indices, Integers, as_indices
+from casppd.compilation import kernel, subroutine
+from casppd.linalg.grouping import group_by
+
+# (size, rows, columns) of the off-diagonal entries of one triangle -> the order of elimination
+Ordering = Callable[[int, Indices, Indices], Indices]
+
+BYTES_PER_ENTRY = 12  # a value of L and its row
+ROOT = -1
+
+# Rough processor cycles, by which two fronts are merged when one is cheaper.
+CYCLES_PER_FRONT = 100.0
+CYCLES_PER_PASSED_ENTRY = 3.0
+CYCLES_PER_CLEARED_ENTRY = 0.5
+CYCLES_PER_SCANNED_ENTRY = 3.0
+CYCLES_PER_UPDATE = 0.25
+
+
+class FactorTooLarge(MemoryError):
+    """The factorisation would need more memory than it may use."""
+
+
+class AssemblyTree(NamedTuple):
+    """Fronts in postorder. Front k owns member[member_start[k] : member_start[k + 1]], and so on."""
+
+    member_start: Indices
+    member: Indices  # the front's pivots, then the rows that it passes to its parent
+    pivot_count: Indices
+    child_count: Indices
+    entry_start: Indices
+    entry_row: Indices
+    entry_column: Indices  # one of the front's pivots
+    entry_source: Indices  # where the caller keeps the entry's value
+
+
+class Analysis(NamedTuple):
+    tree: AssemblyTree
+    factor_entries: int
+    largest_front: int
+
+
+@kernel
+def _elimination_tree(starts: Integers, earlier: Indices, limit: int, work: Integers) -> int:
+    """Fill in parents and column counts; return the entries of L, or give up above `limit`."""
+    parent, count, mark = work[0], work[1], work[2]
+    total = 0
+    for row in range(len(parent)):
+        parent[row], mark[row] = ROOT, row
+        for entry in range(starts[row], starts[row + 1]):
+            node = np.int64(earlier[entry])
+            while mark[node] != row:
+                if parent[node] == ROOT:
+                    parent[node] = row
+                mark[node] = row
+                count[node] += 1
+                total += 1
+                node = parent[node]
+        if total > limit:
+            break
+    return total
+
+
+@subroutine
+def _front_cost(pivots: float, passed: float) -> float:
+    size = pivots + passed
+    return (
+        CYCLES_PER_FRONT
+        + CYCLES_PER_PASSED_ENTRY * passed * passed / 2
+        + CYCLES_PER_CLEARED_ENTRY * size * size / 2
+        + CYCLES_PER_SCANNED_ENTRY * pivots * (size + passed) / 2
+        + CYCLES_PER_UPDATE * (size * size * size - passed * passed * passed) / 6
+    )
+
+
+@kernel
+def _amalgamate(work: Integers) -> int:
+    """Merge nodes into fronts, number the fronts in postorder and return how many there are."""
+    parent, count, front, pivots, below = work[0], work[1], work[2], work[3], work[4]
+    size = len(parent)
+    for node in range(size):
+        pivots[node] += 1
+        up = parent[node]
+        merge = False
+        if up != ROOT:
+            own, theirs = float(pivots[node]), pivots[up] + 1.0
+            apart = _front_cost(own, float(count[node])) + _front_cost(theirs, float(count[up]))
+            merge = _front_cost(own + theirs, float(count[up])) <= apart
+        if merge:
+            pivots[up] += pivots[node]
+            pivots[node] = 0
+        else:
+            below[node] += 1
+        if up != ROOT:
+            below[up] += below[node]
+    # Going down, each subtree takes a range of numbers; `below` becomes its next free one.
+    fronts = 0
+    for node in range(size - 1, -1, -1):
+        up, span = parent[node], below[node]
+        if up == ROOT:
+            first = fronts
+            fronts += span
+        else:
+            first = below[up]
+            below[up] += span
+        below[node] = first
+        front[node] = first + span - 1 if pivots[node] else front[up]
+    return fronts
+
+
+@kernel
+def _list_members(
+    starts: Integers, earlier: Indices, order: Indices, front: Integers, fronts: Integers, member: Indices
+) -> None:
+    """Append each row to its own front and to every front that passes it on."""
+    parent, cursor, mark = fronts[0], fronts[1], fronts[2]
+    for row in range(len(order)):
+        own = front[row]
+        member[cursor[own]] = order[row]
+        cursor[own] += 1
+        mark[own] = row
+        for entry in range(starts[row], starts[row + 1]):
+            node = front[earlier[entry]]
+            while mark[node] != row:
+                mark[node] = row
+                member[cursor[node]] = order[row]
+                cursor[node] += 1
+                node = parent[node]
+
+
+def _starts(counts: Integers) -> Indices:
+    starts = np.zeros(len(counts) + 1, np.uint32)
+    starts[1:] = counts.cumsum()
+    return starts
+
+
+def analyse(
+    size: int, rows: Indices, columns: Indices, sources: Indices, ordering: Ordering, max_bytes: float
+) -> Analysis:
+    """Plan the factorisation of a matrix with these off-diagonal entries; duplicates add up."""
+    order = ordering(size, rows, columns)
+    rank = np.empty(size, np.uint32)
+    rank[order] = np.arange(size)
+    row_rank, column_rank = rank[rows], rank[columns]
+    first, second = np.minimum(row_rank, column_rank), np.maximum(row_rank, column_rank)
+    starts, by_row = group_by(second, size)
+    earlier = first[by_row]
+
+    work = np.zeros((5, size), np.int64)
+    limit = int(min(max_bytes / BYTES_PER_ENTRY, np.iinfo(np.int32).max))
+    entries = _elimination_tree(starts, earlier, limit, work)
+    if entries > limit:
+        raise FactorTooLarge(f"the factor would have more than {limit:,} entries")
+    front_count = _amalgamate(work)
+
+    parent, count, front, pivots, _ = work
+    top = np.empty(front_count, np.int64)
+    unmerged = pivots.nonzero()[0]
+    top[front[unmerged]] = unmerged
+    sizes = pivots[top] + count[top]
+    member_start = _starts(sizes)
+    fronts = np.full((3, front_count), ROOT, np.int64)
+    fronts[0] = np.where(parent[top] == ROOT, ROOT, front[parent[top]])
+    fronts[1] = member_start[:-1]
+    member = np.empty(member_start[-1], np.uint32)
+    _list_members(starts, earlier, order, front, fronts, member)
+
+    entry_start, by_front = group_by(front[first], front_count)
+    tree = AssemblyTree(
+        member_start,
+        member,
+        as_indices(pivots[top]),
+        as_indices(np.bincount(fronts[0] + 1, minlength=front_count + 1)[1:]),
+        as_indices(entry_start),
+        order[second[by_front]],
+        order[first[by_front]],
+        sources[by_front],
+    )
+    return Analysis(tree, entries, int(sizes.max(initial=0)))

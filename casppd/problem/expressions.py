@@ -1,0 +1,72 @@
+"""The user's problem, in any form that nlpsol takes, as four checked expressions."""
+
+from typing import Any, NamedTuple
+
+import casadi as ca
+
+FIELDS = ("x", "p", "f", "g")
+
+
+class Expressions(NamedTuple):
+    x: Any
+    p: Any
+    f: Any
+    g: Any
+
+    def function(self, name: str = "nlp", options: dict[str, Any] | None = None) -> ca.Function:
+        return ca.Function(name, [self.x, self.p], [self.f, self.g], ["x", "p"], ["f", "g"], options or {})
+
+
+def _fields_of_function(function: ca.Function) -> dict[str, Any]:
+    if function.n_in() != 2 or function.n_out() != 2:
+        raise ValueError(f"nlp must be a Function (x, p) -> (f, g), not {function}")
+    inputs = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
+    return dict(zip(FIELDS, [*inputs, *function.call(inputs, function.is_a("MXFunction"), False)], strict=True))
+
+
+def _fields(nlp: Any) -> dict[str, Any]:
+    if isinstance(nlp, ca.NlpBuilder):
+        if any(nlp.discrete):
+            raise ValueError(f"variable {list(nlp.discrete).index(True)} is an integer; all must be continuous")
+        return {"x": ca.vertcat(*nlp.x), "f": nlp.f, "g": ca.vertcat(*nlp.g)}
+    if isinstance(nlp, str | ca.Importer):
+        compiled = ca.Importer(nlp, "shell") if isinstance(nlp, str) and nlp.endswith(".c") else nlp
+        nlp = ca.external("nlp", compiled)
+    if isinstance(nlp, ca.Function):
+        return _fields_of_function(nlp)
+    if not isinstance(nlp, dict):
+        raise TypeError(f"nlp must be a dict with keys x, p, f, g, or a Function, not {type(nlp).__name__}")
+    if unknown := [key for key in nlp if key not in FIELDS]:
+        raise ValueError(f"nlp has the unknown key {unknown[0]!r}; the keys are x, p, f and g")
+    # casadi.tools structures carry their vector in `cat`.
+    return {key: getattr(value, "cat", value) for key, value in nlp.items()}
+
+
+def read_expressions(nlp: Any, expand: bool) -> Expressions:
+    fields = _fields(nlp)
+    kind = type(fields.get("x"))
+    if kind not in (ca.SX, ca.MX):
+        raise ValueError("nlp['x'] must be a symbolic SX or MX vector")
+    for key, value in fields.items():
+        if isinstance(value, ca.SX | ca.MX) and not isinstance(value, kind):
+            raise ValueError(f"nlp['{key}'] is {type(value).__name__}, but nlp['x'] is {kind.__name__}")
+        if isinstance(value, list | tuple):
+            fields[key] = ca.vertcat(*value)
+    x, p, f, g = (kind(fields.get(key, kind())) for key in FIELDS)
+    for key, symbols in (("x", x), ("p", p)):
+        if not symbols.is_valid_input() or not symbols.is_dense():
+            raise ValueError(f"nlp['{key}'] must be dense and consist of symbols alone")
+    if f.numel() > 1:
+        raise ValueError(f"nlp['f'] must be a scalar, but has shape {f.shape}")
+    for key, vector in (("x", x), ("g", g)):
+        if vector.numel() and not vector.is_vector():
+            raise ValueError(f"nlp['{key}'] must be a vector, but has shape {vector.shape}; use casadi.vec")
+    expressions = Expressions(
+        x, p, ca.densify(f) if f.numel() else kind(0), ca.densify(ca.vec(g)) if g.numel() else kind(0, 1)
+    )
+    if expand and kind is ca.MX:
+        try:
+            return read_expressions(expressions.function().expand(), expand=False)
+        except RuntimeError:
+            pass  # Some operations, such as a linear solve, have no scalar form and are evaluated as they are.
+    return expressions

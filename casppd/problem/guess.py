@@ -1,0 +1,22 @@
+"""Finding a point near the user's guess at which the problem can be evaluated and differentiated."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from casppd.arrays import Floats
+
+RADII = (1e-3, 1e-1, 1.0, 1e1, 1e3)
+RANDOM_TRIES = 4  # for each radius
+
+
+def nearby_guesses(x: Floats, lower: Floats, upper: Floats) -> Iterator[Floats]:
+    """Ever more distant points; the caller moves them inside the bounds."""
+    random = np.random.default_rng(0)
+    size = np.minimum(np.maximum(1.0, np.abs(x)), upper - lower)
+    for radius in RADII:
+        # Upwards first: logarithms and roots want positive arguments, and differences unequal ones.
+        yield x + radius * size * random.uniform(0.5, 1.0, len(x))
+        yield x - radius * size * random.uniform(0.5, 1.0, len(x))
+        for _ in range(RANDOM_TRIES):
+            yield x + radius * size * random.uniform(-1.0, 1.0, len(x))

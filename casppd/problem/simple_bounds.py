@@ -1,0 +1,118 @@
+"""Rows of the form a x[j] + b, which become bounds on x[j] and so protect the functions' domains."""
+
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from casppd.arrays import Floats, Indices, Integers, as_indices
+from casppd.compilation import kernel
+from casppd.problem.arguments import INFINITE_BOUND, Arguments
+from casppd.problem.evaluator import Evaluator
+from casppd.problem.functions import Functions
+
+NO_ROW = -1
+
+
+class Limits(NamedTuple):
+    """The bounds of x, then of g. A row that has become a bound is left without any."""
+
+    lower: Floats
+    upper: Floats
+    source: Integers  # for each variable's lower and upper bound, which simple row set it
+    slope: Floats  # a, for each simple row
+
+
+@kernel
+def _tighten(
+    rows: Indices, columns: Indices, values: Floats, x: Floats, keep_equalities: bool, limits: Limits, box: Floats
+) -> None:
+    lower, upper, source, slope = limits
+    n = len(x)
+    for j in range(len(lower)):
+        if lower[j] <= -INFINITE_BOUND and lower[j] != upper[j]:
+            lower[j] = -np.inf
+        if upper[j] >= INFINITE_BOUND and lower[j] != upper[j]:
+            upper[j] = np.inf
+    for j in range(n):
+        box[0, j], box[1, j] = lower[j], upper[j]
+    for k in range(len(rows)):
+        i, j, a = n + rows[k], columns[k], slope[k]
+        offset = values[k] - a * x[j]
+        if a == 0.0 or not abs(offset) < np.inf or keep_equalities and lower[i] == upper[i]:
+            slope[k] = 0.0
+            continue
+        first, second = (lower[i] - offset) / a, (upper[i] - offset) / a
+        if min(first, second) > box[0, j]:
+            box[0, j], source[0, j] = min(first, second), k
+        if max(first, second) < box[1, j]:
+            box[1, j], source[1, j] = max(first, second), k
+    # Rows that contradict each other stay rows, so that the solve finds their least violation.
+    for k in range(len(rows)):
+        i, j = n + rows[k], columns[k]
+        if box[0, j] > box[1, j]:
+            slope[k] = 0.0
+            source[0, j] = source[1, j] = NO_ROW
+        elif slope[k] != 0.0:
+            lower[j], upper[j] = box[0, j], box[1, j]
+            lower[i], upper[i] = -np.inf, np.inf
+
+
+def _select_rows(g: Any, rows: Integers) -> Any:
+    """g[rows], leaving out the parts of an MX concatenation that are not needed, and so not evaluated."""
+    if isinstance(g, ca.SX) or not g.is_op(ca.OP_VERTCAT):
+        return g[rows.tolist()]
+    parts = g.primitives()
+    sizes = np.array([part.numel() for part in parts])
+    owner = np.repeat(np.arange(len(parts)), sizes)
+    needed = np.unique(owner[rows])
+    position = np.isin(owner, needed).cumsum() - 1
+    return ca.vertcat(*(ca.vec(parts[k]) for k in needed))[position[rows].tolist()]
+
+
+class SimpleBounds:
+    def __init__(self, functions: Functions) -> None:
+        x, p, _, g = functions.expressions
+        self._n = functions.n
+        self._x = np.zeros(functions.n)
+        self._evaluator = None
+        rows = (np.bincount(functions.jacobian_row, minlength=functions.m) == 1).nonzero()[0]
+        if len(rows):
+            try:
+                rows = rows[~np.array(ca.which_depends(_select_rows(g, rows), x, 2, True), bool)]
+                if len(rows):
+                    values = _select_rows(g, rows)
+                    slopes = ca.densify(ca.jtimes(values, x, type(x).ones(x.shape)))
+                    self._evaluator = Evaluator(ca.Function("nlp_bounds", [x, p], [values, slopes]), [self._x, functions.p])
+            except RuntimeError:
+                rows = rows[:0]  # CasADi cannot tell which rows are affine
+        column = np.zeros(functions.m, np.uint32)
+        column[functions.jacobian_row] = functions.jacobian_column
+        self.rows, self.columns = as_indices(rows), column[rows]
+
+    def limits(self, arguments: Arguments, keep_equalities: bool, convert: bool = True) -> Limits:
+        """The bounds of a solve, for which the parameters have been set."""
+        values = slope = np.zeros(len(self.rows))
+        if self._evaluator is not None and convert:
+            # At zero the value is the offset itself, without rounding.
+            np.minimum(np.maximum(arguments.lbx, 0.0), arguments.ubx, out=self._x)
+            self._evaluator.reset()
+            self._evaluator.update()
+            values, slope = self._evaluator.outputs
+        limits = Limits(
+            np.concatenate((arguments.lbx, arguments.lbg)),
+            np.concatenate((arguments.ubx, arguments.ubg)),
+            np.full((2, self._n), NO_ROW),
+            slope,
+        )
+        _tighten(self.rows, self.columns, values, self._x, keep_equalities, limits, np.empty((2, self._n)))
+        return limits
+
+    def return_multipliers(self, limits: Limits, lam_x: Floats, lam_g: Floats) -> None:
+        """Hand the multiplier of a bound to the row that it came from."""
+        if len(self.rows):
+            source = np.where(lam_x > 0.0, limits.source[1], limits.source[0])
+            variables = (source != NO_ROW).nonzero()[0]
+            source = source[variables]
+            lam_g[self.rows[source]] = lam_x[variables] / limits.slope[source]
+            lam_x[variables] = 0.0

@@ -1,0 +1,69 @@
+"""Leaving a saddle point or a maximum along a direction of negative curvature."""
+
+import numpy as np
+
+from casppd.arrays import largest
+from casppd.solver.descent import Descent
+from casppd.solver.point import Direction, longest_step, move
+from casppd.solver.stage import Stage, merit
+
+FLAT = 1e-5  # curvature, relative to the Hessian, that is too slight to be told from a degenerate minimum
+SHIFT_GROWTH = 4.0
+MOST_SHIFTS = 40
+INVERSE_ITERATIONS = 12
+TRIALS = 8
+BOUNDARY_FRACTION = 0.9
+SUFFICIENT_SHARE = 0.1  # of the fall that the curvature promises
+SMALLEST_FALL = 1e-8
+
+
+def leave_saddle(descent: Descent, stage: Stage) -> bool:
+    """If the iterate is no minimum of the stage, move it to a point with a lower Lagrangian."""
+    form, point, subproblem, trial = descent.form, descent.point, descent.subproblem, descent.trial
+    if not form.has_hessian or not form.n:
+        return False
+    descent.convexifier.load(point)
+    subproblem.begin(point, stage)
+    subproblem.dual_shift = 0.0
+    shift = FLAT * max(largest(form.kkt.hessian), FLAT)
+    if descent.convexifier.is_convex(shift):
+        return False
+    for _ in range(MOST_SHIFTS):
+        shift *= SHIFT_GROWTH
+        if descent.convexifier.is_convex(shift):
+            break
+    else:
+        return False
+
+    # The shift is now within a small factor of the lowest eigenvalue, on which inverse iteration converges.
+    n = form.n
+    right, step = np.zeros((2, form.kkt.size))
+    step[:n] = np.random.default_rng(0).standard_normal(n)
+    for _ in range(INVERSE_ITERATIONS):
+        right[:n] = step[:n] / largest(step[:n])
+        if not subproblem.solve(right, step):
+            return False
+    curvature = float(right[:n] @ step[:n] - shift * step[:n] @ step[:n])
+    if not curvature < 0.0:
+        return False
+    step[n:] = 0.0
+
+    here = merit(form.bounds, stage, point).cost + float(point.y @ point.c)
+    length = max(1.0, largest(point.z)) / largest(step)
+    for halvings in range(TRIALS):
+        for signed in (step, -step):
+            alpha = min(length / 4**halvings, BOUNDARY_FRACTION * longest_step(form.bounds, point.gap, signed))
+            move(form.bounds, point, Direction(signed, point.mu), alpha, stage.tau, trial)
+            fall = max(-SUFFICIENT_SHARE * curvature * alpha**2 / 2, SMALLEST_FALL * max(1.0, abs(here)))
+            if not form.evaluate(trial):
+                continue
+            there = merit(form.bounds, stage, trial)
+            # Without an objective it is the violation itself that has to fall.
+            value = there.cost + float(point.y @ trial.c)
+            if not form.objective_weight:
+                value = here + there.phi - merit(form.bounds, stage, point).phi
+            if value <= here - fall and form.differentiate(trial):
+                descent.accept_trial()
+                return True
+    form.differentiate(point)
+    return False

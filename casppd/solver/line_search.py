@@ -1,0 +1,136 @@
+"""The staged method's line search: Armijo's rule on phi, relaxed by a filter, with second-order corrections.
+
+With a small penalty, phi alone admits only short steps along a curved constraint. The paper relaxes it
+under a watchdog (Section 4.2). Here a filter (Waechter and Biegler 2006) guards the relaxed steps, so
+that none has to be taken back.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from casppd.arrays import EPSILON
+from casppd.solver.form import Form
+from casppd.solver.point import Direction, Point, longest_step, move
+from casppd.solver.stage import Merit, Stage, merit, slopes
+from casppd.solver.subproblem import Subproblem
+
+ARMIJO = 1e-4
+BACKTRACK = 0.5
+MOST_TRIALS = 30
+ROUNDING = 10 * EPSILON
+NEGLIGIBLE_CHANGE = 1e-14
+MEMORY = 4  # values of phi in the non-monotone reference
+
+MOST_CORRECTIONS = 3
+SLOWEST_CORRECTION = 0.9
+CORRECTION_FRACTION = 0.99
+
+FILTER_MARGIN = 1e-5
+RESIDUAL_RANGE = 1e4  # above and below the first residual: too infeasible, and nearly feasible
+SWITCH_COST_POWER, SWITCH_RESIDUAL_POWER = 2.3, 1.1
+
+
+class Accepted(NamedTuple):
+    alpha: float
+    change: float
+    trials: int
+    kind: str
+
+
+class LineSearch:
+    def __init__(self, form: Form, subproblem: Subproblem, relaxed: bool) -> None:
+        self._form, self._subproblem, self._relaxed = form, subproblem, relaxed
+        self._change = np.zeros(form.m)
+        self._right, self._correction, corrected = np.zeros((3, form.kkt.size))
+        self._corrected = Direction(corrected, subproblem.direction.mu)
+        self._filter: list[Merit] = []
+        self._recent: deque[float] = deque(maxlen=MEMORY)
+        self._first_residual = 0.0
+
+    def forget(self) -> None:
+        """The stage has changed, and earlier values no longer compare."""
+        self._filter.clear()
+        self._recent.clear()
+
+    def descends(self, point: Point, stage: Stage) -> bool:
+        """Measure the slopes along the subproblem's direction, which `search` then uses."""
+        form, step = self._form, self._subproblem.direction.step
+        self._slope, self._cost_slope = slopes(
+            form.bounds, stage, point, form.gradient, form.kkt.matrix, step, self._change
+        )
+        return self._slope < 0.0
+
+    def search(self, point: Point, stage: Stage, trial: Point) -> Accepted | None:
+        """Leave an acceptable point in `trial`, with the form differentiated there."""
+        form, direction = self._form, self._subproblem.direction
+        self._here = here = merit(form.bounds, stage, point)
+        self._first_residual = self._first_residual or max(1.0, here.residual)
+        self._recent.append(here.phi)
+        alpha = 1.0
+        for trials in range(1, MOST_TRIALS + 1):
+            change = move(form.bounds, point, direction, alpha, stage.tau, trial)
+            if change <= NEGLIGIBLE_CHANGE and trials > 1:
+                break
+            if form.evaluate(trial):
+                there = merit(form.bounds, stage, trial)
+                kind = "t" if change <= NEGLIGIBLE_CHANGE else self._verdict(there, alpha)
+                if not kind and trials == 1 and form.m:
+                    kind = self._correct(point, stage, trial, there.residual).upper()
+                if kind:
+                    if form.differentiate(trial):
+                        if kind in "hH":
+                            self._filter.append(here)
+                        return Accepted(alpha, change, trials, kind)
+                    form.differentiate(point)
+            alpha *= BACKTRACK
+        return None
+
+    def _verdict(self, there: Merit, alpha: float) -> str:
+        """'f' for a lower cost, 'h' for a step that the filter allows, 'p' for a lower phi, '' for none."""
+        here = self._here
+        if self._relaxed and there.residual <= RESIDUAL_RANGE * self._first_residual and self._passes(there):
+            fall = min(-self._cost_slope, 1.0 / EPSILON)
+            nearly_feasible = here.residual <= self._first_residual / RESIDUAL_RANGE
+            if nearly_feasible and fall > 0.0 and alpha * fall**SWITCH_COST_POWER > here.residual**SWITCH_RESIDUAL_POWER:
+                if there.cost <= here.cost - ARMIJO * alpha * fall + ROUNDING * abs(here.cost):
+                    return "f"
+            elif self._improves_on(here, there):
+                return "h"
+        reference = max(self._recent)
+        lower = there.phi <= reference + ARMIJO * alpha * min(self._slope, 0.0) + ROUNDING * abs(reference)
+        return "p" if lower else ""
+
+    @staticmethod
+    def _improves_on(old: Merit, new: Merit) -> bool:
+        margin = FILTER_MARGIN * old.residual
+        return new.residual < old.residual - margin or new.cost <= old.cost - margin + ROUNDING * abs(old.cost)
+
+    def _passes(self, new: Merit) -> bool:
+        return all(self._improves_on(old, new) for old in self._filter)
+
+    def _correct(self, point: Point, stage: Stage, trial: Point, residual: float) -> str:
+        """Take back the constraints' curvature, on the factorisation at hand."""
+        form, step, corrected = self._form, self._subproblem.direction.step, self._corrected.step
+        rows = slice(form.n, form.n + form.m)
+        predicted = point.c + self._change
+        corrected[:] = step
+        for _ in range(MOST_CORRECTIONS):
+            if residual <= self._here.residual * FILTER_MARGIN:
+                break
+            self._right[rows] = predicted - trial.c + stage.penalty * (corrected[rows] - step[rows])
+            if not self._subproblem.solve(self._right, self._correction):
+                break
+            reach = CORRECTION_FRACTION * longest_step(form.bounds, trial.gap, self._correction)
+            corrected += min(1.0, reach) * self._correction
+            move(form.bounds, point, self._corrected, 1.0, stage.tau, trial)
+            if not form.evaluate(trial):
+                break
+            there = merit(form.bounds, stage, trial)
+            if kind := self._verdict(there, 1.0):
+                return kind
+            if there.residual > SLOWEST_CORRECTION * residual:
+                break
+            residual = there.residual
+        return ""

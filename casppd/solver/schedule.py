@@ -1,0 +1,77 @@
+"""The stage rule: when the barrier weight, the reference multipliers and the working penalty change."""
+
+import math
+
+import numpy as np
+
+from casppd.arrays import Floats
+from casppd.solver.form import Form
+from casppd.solver.monitor import StepReport
+from casppd.solver.optimality import Errors
+from casppd.solver.stage import Stage
+
+FIRST_TAU = 0.1
+FIRST_PENALTY = 1e-6
+SMALLEST_PENALTY = 1e-22
+DAMPING = 1e-5
+
+STAGE_SOLVED = 10.0  # times tau
+TAU_FACTOR = 0.2
+TAU_POWER = 1.5
+FINAL_TAU = 0.1  # of the tolerance
+PROGRESS = 0.9  # of the error, which earns a new reference
+FEASIBILITY_GAIN = 0.25
+PENALTY_FACTOR = 0.01
+BIAS_DOMINATES = 0.5
+PENALTY_PER_ERROR = 1e-5
+
+
+def lower_tau(tau: float, floor: float) -> float:
+    return max(floor, min(TAU_FACTOR * tau, tau**TAU_POWER))
+
+
+def final_tau(form: Form, tol: float, size: float) -> float:
+    """The user's barrier weight, or one that passes the optimality test."""
+    return form.tau or FINAL_TAU * tol * min(1.0, size)
+
+
+class Schedule:
+    def __init__(self, form: Form, tol: float, tau: float, penalty: float, reference: Floats | None) -> None:
+        self._form, self._tol = form, tol
+        self.w = penalty
+        damping = 0.0 if form.tau else DAMPING
+        self.stage = Stage(np.empty(form.m), np.empty(form.m), max(tau, form.tau), damping)
+        self._move_reference(np.zeros(form.m) if reference is None else reference)
+        self._error = self._primal = math.inf
+
+    def _move_reference(self, y: Floats) -> None:
+        np.add(self._form.omega, self.w, out=self.stage.penalty)
+        np.multiply(y, self.w, out=self.stage.shift)
+
+    def update(self, y: Floats, errors: Errors, step: StepReport) -> bool:
+        """Begin a new stage if the last step has earned one."""
+        tau, floor = self.stage.tau, final_tau(self._form, self._tol, errors.size)
+        stage_error = errors.of_stage
+        while max(stage_error, errors.primal) <= STAGE_SOLVED * tau and tau > floor:
+            tau = lower_tau(tau, floor)
+            stage_error = max(stage_error, errors.complementarity - tau)
+        if step.kind == "t" and tau == self.stage.tau and errors.primal <= STAGE_SOLVED * tau:
+            tau = min(tau, lower_tau(tau, floor))
+        changed = tau != self.stage.tau
+        if changed:
+            self.stage = self.stage._replace(tau=tau)
+
+        if self._form.m and step.trials:
+            error = errors.scaled
+            # What is left of the infeasibility is the penalty's doing, not the linearisation's.
+            biased = errors.stage_primal <= BIAS_DOMINATES * errors.primal and errors.violation > FINAL_TAU * self._tol
+            if biased and errors.primal > FEASIBILITY_GAIN * self._primal:
+                self.w = max(SMALLEST_PENALTY, PENALTY_FACTOR * self.w)
+            if biased or error <= PROGRESS * self._error:
+                self.w = max(SMALLEST_PENALTY, min(self.w, PENALTY_PER_ERROR * max(error, self._tol)))
+                self._move_reference(y)
+                self._error, self._primal = min(error, self._error), errors.primal
+                changed = True
+        elif not step.trials:
+            self._error = errors.scaled
+        return changed

@@ -1,0 +1,26 @@
+"""The solver's own options, each beside its default."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+PAPER_WEIGHT = 1e-7  # the paper's rho, omega and tau (Section 2)
+ACCEPTABLE_FACTOR = 100.0  # of tol, unless acceptable_tol is given
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str = "staged"
+    tol: float = 1e-8
+    acceptable_tol: float = 1e-6  # what counts as success once no more progress is possible
+    max_iter: int = 3000
+    max_wall_time: float = math.inf  # seconds
+    max_memory: float = 8192.0  # MiB for the factorisation
+    print_level: int = 5
+    rho: float = 0.0  # weight of the regulariser x'Sx / 2
+    omega: float = 0.0  # constraints are penalised by |c|^2 / (2 omega); zero makes them exact
+    tau: float = 0.0  # weight of the barrier; zero drives it below tol
+    S: Any = None  # a SciPy sparse matrix; None is the identity
+    convexify: str = "shift"
+    hessian_approximation: str = "exact"
+    threads: int = 1

@@ -1,0 +1,82 @@
+"""A stage: one penalty-barrier function, and its value and slope.
+
+    phi(z) = f(z) + sum (c(z) + shift)^2 / (2 penalty) - tau sum log(gap)
+
+With no shift and penalty = omega this is the paper's phi (5). The staged method has
+penalty = omega + w and shift = w y_ref, for a working penalty w and reference multipliers y_ref.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from casppd.arrays import Floats
+from casppd.compilation import kernel
+from casppd.linalg.kkt import Matrix
+from casppd.solver.point import Bounds, Point
+
+# Gaps are multiplied up within this range, which saves most of the logarithms.
+PRODUCT_RANGE = 1e100
+
+
+class Stage(NamedTuple):
+    penalty: Floats
+    shift: Floats
+    tau: float
+    # A linear term tau * damping * gap keeps the barrier from driving a variable with one bound away.
+    damping: float
+
+
+class Merit(NamedTuple):
+    """phi, and the same stage as a constrained problem:  min cost  s.t.  c + shift - penalty y = 0."""
+
+    phi: float
+    cost: float
+    residual: float
+
+
+@kernel
+def _merit(bounds: Bounds, stage: Stage, point: Point) -> tuple[float, float, float]:
+    barrier, product = 0.0, 1.0
+    for k in range(len(point.gap)):
+        product *= point.gap[k]
+        if not 1.0 / PRODUCT_RANGE < product < PRODUCT_RANGE:
+            barrier -= np.log(product)
+            product = 1.0
+        if bounds.width[k] == np.inf:
+            barrier += stage.damping * point.gap[k]
+    base = point.f[0] + stage.tau * (barrier - np.log(product))
+    primal = dual = residual = 0.0
+    for i in range(len(point.c)):
+        shifted, penalty, y = point.c[i] + stage.shift[i], stage.penalty[i], point.y[i]
+        primal += shifted * shifted / penalty
+        dual += penalty * y * y
+        residual += abs(shifted - penalty * y)
+    return base + primal / 2, base + dual / 2, residual
+
+
+def merit(bounds: Bounds, stage: Stage, point: Point) -> Merit:
+    return Merit(*_merit(bounds, stage, point))
+
+
+@kernel
+def slopes(
+    bounds: Bounds, stage: Stage, point: Point, gradient: Floats, matrix: Matrix, step: Floats, change: Floats
+) -> tuple[float, float]:
+    """The derivatives of phi and of the cost along `step`. Leaves J step in `change`."""
+    n, m = len(gradient), len(change)
+    base = 0.0
+    for j in range(n):
+        base += gradient[j] * step[j]
+    for k in range(len(point.gap)):
+        damping = stage.damping if bounds.width[k] == np.inf else 0.0
+        base += stage.tau * (damping - 1.0 / point.gap[k]) * bounds.sign[k] * step[bounds.variable[k]]
+    for i in range(m):
+        change[i] = 0.0
+    for entry in range(matrix.jacobian_start, matrix.jacobian_end):
+        change[matrix.row[entry] - n] += matrix.value[entry] * step[matrix.column[entry]]
+    primal = dual = 0.0
+    for i in range(m):
+        primal += (point.c[i] + stage.shift[i]) / stage.penalty[i] * change[i]
+        dual += stage.penalty[i] * point.y[i] * step[n + i]
+    return base + primal, base + dual
