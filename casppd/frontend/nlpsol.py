@@ -9,7 +9,7 @@ from casppd.frontend import storage
 from casppd.frontend.callbacks import SolverNode
 from casppd.frontend.conversion import DEFAULTS, as_arguments
 from casppd.frontend.ipopt_options import SAME_MEANING
-from casppd.frontend.options import SOLVER_NAME, split_group
+from casppd.frontend.options import SOLVER_NAME, copy_options, split_group
 from casppd.frontend.runner import Runner
 from casppd.problem.arguments import Arguments
 from casppd.problem.engine import Solution
@@ -26,7 +26,7 @@ class Solver(ca.Function):
 
     def __init__(self, name: str, nlp: Any, options: dict[str, Any]) -> None:
         self.runner = Runner(nlp, options)
-        self._given = {key: dict(value) if isinstance(value, dict) else value for key, value in options.items()}
+        self._given = copy_options(options)
         node = SolverNode(f"{name}_ppd", self.runner)
         self.shapes, self._output_patterns = [pattern.shape for pattern in node.inputs], node.outputs
         inputs = node.mx_in()

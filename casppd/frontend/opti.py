@@ -143,13 +143,4 @@ class Opti(ca.Opti):
 
 def solve(opti: ca.Opti, opts: dict[str, Any] | None = None) -> OptiSol:
     """Solve any casadi.Opti with casppd. `opts` are as for nlpsol; the Opti keeps its own choice of solver."""
-    state = _state(opti)
-    options = state.options or {} if opts is None else opts
-    kept = state.problem.options if state.problem else None
-    try:
-        unchanged = kept is not None and bool(kept == options)
-    except (ValueError, RuntimeError):  # matrices have no truth value
-        unchanged = False
-    if kept is None or not unchanged:
-        kept = {key: dict(value) if isinstance(value, dict) else value for key, value in options.items()}
-    return _solve(opti, kept, accept_limits=False)
+    return _solve(opti, (_state(opti).options or {}) if opts is None else opts, accept_limits=False)

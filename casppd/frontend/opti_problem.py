@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from casppd.frontend.nlpsol import Solver
+from casppd.frontend.options import copy_options, same_options
 from casppd.problem.arguments import BadArgument
 from casppd.problem.diagnosis import MOST_NAMED, Diagnosis
 
@@ -44,34 +45,35 @@ def _refuse_unsupported(view: ca.OptiAdvanced) -> None:
             raise BadArgument(f"The variable at {_place(view, variable)} is an integer, but all must be continuous")
 
 
-class OptiProblem:
+def _read_scales(view: ca.OptiAdvanced) -> list[Any]:
+    scales = (view.x_linear_scale, view.x_linear_scale_offset, view.g_linear_scale)
+    return [*(np.array(scale.nonzeros()) for scale in scales), view.f_linear_scale]
+
+
+def scaled_nlp(view: ca.OptiAdvanced) -> dict[str, ca.MX]:
     """The problem in the units of `set_linear_scale`, which are those of `view.arg()` and `view.res()`."""
+    _refuse_unsupported(view)
+    x, p, f, g = view.x, view.p, view.f, view.g
+    x_scale, x_offset, g_scale, f_scale = _read_scales(view)
+    if (x_scale != 1.0).any() or x_offset.any():
+        scaled = ca.MX.sym("x", x.numel())
+        f, g = ca.Function("unscaled", [x, p], [f, g]).call([scaled * x_scale + x_offset, p], True, False)
+        x = scaled
+    return {"x": x, "p": p, "f": f / f_scale, "g": g / g_scale if (g_scale != 1.0).any() else g}
 
+
+class OptiProblem:
     def __init__(self, view: ca.OptiAdvanced, options: dict[str, Any]) -> None:
-        _refuse_unsupported(view)
-        self.options = options
-        self._expressions = x, p, f, g = view.x, view.p, view.f, view.g
-        self._scales = self._read_scales(view)
-        x_scale, x_offset, g_scale, f_scale = self._scales
-        if (x_scale != 1.0).any() or x_offset.any():
-            scaled = ca.MX.sym("x", x.numel())
-            f, g = ca.Function("unscaled", [x, p], [f, g]).call([scaled * x_scale + x_offset, p], True, False)
-            x = scaled
-        if (g_scale != 1.0).any():
-            g = g / g_scale
-        self.solver = Solver("solver", {"x": x, "p": p, "f": f / f_scale, "g": g}, options)
-
-    @staticmethod
-    def _read_scales(view: ca.OptiAdvanced) -> list[Any]:
-        scales = (view.x_linear_scale, view.x_linear_scale_offset, view.g_linear_scale)
-        return [*(np.array(scale.nonzeros()) for scale in scales), view.f_linear_scale]
+        self._options, self._scales = copy_options(options), _read_scales(view)
+        self._expressions = view.x, view.p, view.f, view.g
+        self.solver = Solver("solver", scaled_nlp(view), options)
 
     def fits(self, view: ca.OptiAdvanced, options: dict[str, Any]) -> bool:
         now = (view.x, view.p, view.f, view.g)
         return (
-            options is self.options
+            same_options(options, self._options)
             and all(hash(old) == hash(new) for old, new in zip(self._expressions, now, strict=True))
-            and all(map(np.array_equal, self._scales, self._read_scales(view)))
+            and all(map(np.array_equal, self._scales, _read_scales(view)))
         )
 
     def symbolic_solve(self, view: ca.OptiAdvanced, inputs: list[ca.MX], outputs: list[ca.MX]) -> list[ca.MX]:

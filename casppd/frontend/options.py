@@ -72,6 +72,17 @@ def split_group(options: dict[str, Any], group: str) -> tuple[dict[str, Any], di
     return own, {name: value for name, value in options.items() if name != group and not name.startswith(prefix)}
 
 
+def copy_options(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: dict(value) if isinstance(value, dict) else value for name, value in options.items()}
+
+
+def same_options(first: Any, second: Any) -> bool:
+    """Matrices and Functions are the same only if they are one object."""
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(same_options(first[name], second[name]) for name in first)
+    return first is second or isinstance(first, str | numbers.Number | list) and first == second
+
+
 def _unknown(name: str, known: Iterable[str]) -> BadArgument:
     candidates = {candidate.rpartition(".")[2].lower(): candidate for candidate in known}
     nearest = difflib.get_close_matches(name.rpartition(".")[2].lower(), candidates, 1, cutoff=0.0)[0]

@@ -70,22 +70,26 @@ def _select_rows(g: Any, rows: Integers) -> Any:
     return ca.vertcat(*(ca.vec(parts[k]) for k in needed))[position[rows].tolist()]
 
 
+def simple_rows(x: Any, g: Any, jacobian_row: Any) -> Integers:
+    """The rows that are affine in one variable, given the row of each entry of the Jacobian."""
+    rows = (np.bincount(jacobian_row, minlength=g.numel()) == 1).nonzero()[0]
+    try:
+        return rows[~np.array(ca.which_depends(_select_rows(g, rows), x, 2, True), bool)] if len(rows) else rows
+    except RuntimeError:  # CasADi cannot differentiate them twice, and so cannot tell
+        return rows[:0]
+
+
 class SimpleBounds:
     def __init__(self, functions: Functions) -> None:
         x, p, _, g = functions.expressions
         self._n = functions.n
         self._x = np.zeros(functions.n)
         self._evaluator = None
-        rows = (np.bincount(functions.jacobian_row, minlength=functions.m) == 1).nonzero()[0]
+        rows = simple_rows(x, g, functions.jacobian_row)
         if len(rows):
-            try:
-                rows = rows[~np.array(ca.which_depends(_select_rows(g, rows), x, 2, True), bool)]
-                if len(rows):
-                    values = _select_rows(g, rows)
-                    slopes = ca.densify(ca.jtimes(values, x, type(x).ones(x.shape)))
-                    self._evaluator = Evaluator(ca.Function("nlp_bounds", [x, p], [values, slopes]), [self._x, functions.p])
-            except RuntimeError:
-                rows = rows[:0]  # CasADi cannot tell which rows are affine
+            values = _select_rows(g, rows)
+            slopes = ca.densify(ca.jtimes(values, x, type(x).ones(x.shape)))
+            self._evaluator = Evaluator(ca.Function("nlp_bounds", [x, p], [values, slopes]), [self._x, functions.p])
         column = np.zeros(functions.m, np.uint32)
         column[functions.jacobian_row] = functions.jacobian_column
         self.rows, self.columns = as_indices(rows), column[rows]

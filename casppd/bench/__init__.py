@@ -1,0 +1,1 @@
+"""Comparing solvers on model files, with every result checked independently."""

@@ -1,0 +1,42 @@
+"""Running a job in a process of its own, so that a crash or a hang costs one result."""
+
+import multiprocessing
+import signal
+from collections.abc import Callable
+from typing import Any
+
+from casppd.bench.measure import Row, warm_up
+from casppd.bench.nl_files import UnreadableModel
+
+
+def failure(status: str, message: str) -> Row:
+    return {"status": status, "solved": False, "message": message}
+
+
+def _work(pipe: Any, job: Callable[..., Row], arguments: tuple[Any, ...]) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which ends this process
+    try:
+        warm_up()
+        pipe.send(job(*arguments))
+    except UnreadableModel as error:
+        pipe.send(failure("Unreadable", str(error)))
+    except Exception as error:
+        pipe.send(failure("Raised", f"{type(error).__name__}: {error}"))
+
+
+def isolated(job: Callable[..., Row], arguments: tuple[Any, ...], seconds: float) -> Row:
+    method = "fork" if "fork" in multiprocessing.get_all_start_methods() else "spawn"
+    context: Any = multiprocessing.get_context(method)
+    ours, theirs = context.Pipe(duplex=False)
+    child = context.Process(target=_work, args=(theirs, job, arguments))
+    child.start()
+    theirs.close()
+    try:
+        return ours.recv() if ours.poll(seconds) else failure("Timed_Out", f"no result within {seconds:g} s")
+    except EOFError:
+        child.join()
+        return failure("Crashed", f"its process ended with code {child.exitcode}")
+    finally:
+        child.kill()
+        child.join()
+        ours.close()

@@ -1,0 +1,69 @@
+"""One timed and checked solve."""
+
+import os
+from time import perf_counter
+from typing import Any
+
+import casadi as ca
+
+from casppd.bench.cases import Case
+from casppd.bench.check import check
+from casppd.frontend.nlpsol import nlpsol
+from casppd.frontend.penalty_form import PenaltySolver
+
+SOLVERS = ("ppd", "paper", "ipopt")
+REPEATS = 3
+REPEAT_BELOW = 1.0  # seconds; a quick solve is timed at its best
+
+Row = dict[str, Any]
+
+
+def solver_options(solver: str, seconds: float) -> tuple[str, dict[str, Any]]:
+    """The plugin and its options: silent, and at the same tolerance."""
+    common = {"print_level": 0, "tol": 1e-8}
+    if solver == "fatrop":
+        return solver, {"print_time": False, "structure_detection": "auto", "fatrop": common}
+    limited = common | {"max_wall_time": seconds}
+    if solver == "ipopt":
+        return solver, {"print_time": False, "show_eval_warnings": False, "ipopt": limited | {"sb": "yes"}}
+    return "ppd", {"print_time": False, "ppd": limited | ({"method": "paper"} if solver == "paper" else {})}
+
+
+def warm_up() -> None:
+    """Load both solvers, on one thread, so that no problem pays for start-up."""
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(name, "1")  # read when CasADi loads Ipopt's BLAS
+    x = ca.SX.sym("x")
+    for solver in ("ppd", "ipopt"):
+        plugin, options = solver_options(solver, 1e3)
+        nlpsol("warm_up", plugin, {"x": x, "f": x**2}, options)(x0=1.0)
+
+
+def measure(case: Case, solver: str, seconds: float) -> Row:
+    plugin, options = solver_options(solver, seconds)
+    arguments = case.arguments
+    if solver == "fatrop":
+        options["equality"] = (arguments["lbg"] == arguments["ubg"]).tolist()
+    started = perf_counter()
+    function = PenaltySolver(plugin, case.expressions._asdict(), arguments, case.penalty, options)
+    setup = perf_counter() - started
+    times: list[float] = []
+    while len(times) < REPEATS and sum(times) < REPEAT_BELOW:
+        started = perf_counter()
+        result = function(arguments)
+        times.append(perf_counter() - started)
+    stats, verdict = function.stats(), check(case, result)
+    refused = stats["return_status"] == "Not_Enough_Degrees_Of_Freedom"  # Ipopt's iter_count is then garbage
+    return {
+        "variables": len(arguments["x0"]),
+        "constraints": len(arguments["lbg"]),
+        "status": str(stats["return_status"]),
+        "solved": bool(stats["success"]) and verdict.passes,
+        **verdict._asdict(),
+        "iterations": 0 if refused else stats["iter_count"],
+        "setup_seconds": setup + times[0] - min(times),
+        "solve_seconds": min(times),
+        "grad_phi_norm": stats.get("grad_phi_norm"),
+        "phase_seconds": {name.removeprefix("t_wall_"): value for name, value in stats.items() if name.startswith("t_wall_")},
+        "message": case.note or stats.get("diagnosis", {}).get("message", ""),
+    }

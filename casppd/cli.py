@@ -1,0 +1,77 @@
+"""The command line."""
+
+import argparse
+import math
+import runpy
+import sys
+from pathlib import Path
+
+from casppd.bench import commands
+from casppd.bench.cases import SCHEMES, Discretisation
+from casppd.bench.measure import SOLVERS
+from casppd.bench.nl_files import UnreadableModel
+from casppd.frontend.redirection import redirect
+
+
+def _count(text: str) -> int:
+    if not text.isdigit() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a positive integer, not {text!r}")
+    return int(text)
+
+
+def _seconds(text: str) -> float:
+    if not 0.0 < float(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"must be a positive number of seconds, not {text!r}")
+    return float(text)
+
+
+def _solvers(text: str) -> list[str]:
+    if not set(text.split(",")) <= set(SOLVERS):
+        raise argparse.ArgumentTypeError(f"must be some of {','.join(SOLVERS)}, not {text!r}")
+    return list(dict.fromkeys(text.split(",")))
+
+
+def _parser() -> argparse.ArgumentParser:
+    solving = argparse.ArgumentParser(add_help=False)
+    solving.add_argument("--solvers", type=_solvers, default="ppd,ipopt", help=f"some of {','.join(SOLVERS)} (default: %(default)s)")
+    solving.add_argument("--seconds", type=_seconds, default=60.0, help="limit for one solve (default: %(default)s)")
+    solving.add_argument("--transcription", choices=SCHEMES, default="radau", help="of control problems (default: %(default)s)")
+    solving.add_argument("--elements", type=_count, help="of control problems (default: the model's MESH)")
+    solving.add_argument("--degree", type=_count, help="of control problems (default: the model's MESH)")
+
+    parser = argparse.ArgumentParser(prog="casppd", description="A solver for nonlinear programs written in CasADi.")
+    command = parser.add_subparsers(dest="command", required=True)
+    compare = command.add_parser("compare", parents=[solving], help="solve one model with casppd and with Ipopt")
+    compare.add_argument("model", type=Path, help="a .py file that defines problem(), or a text .nl file")
+    bench = command.add_parser("bench", parents=[solving], help="solve many models, each in its own process")
+    bench.add_argument("paths", type=Path, nargs="+", metavar="PATH", help="model files, or folders of them")
+    bench.add_argument("--output", type=Path, default=Path("bench-results.json"), help="(default: %(default)s)")
+    run = command.add_parser("run", help='run a script with its "ipopt" solves redirected to casppd')
+    run.add_argument("script", type=Path)
+    run.add_argument("arguments", nargs=argparse.REMAINDER, help="passed to the script")
+    return parser
+
+
+def _run_script(script: Path, arguments: list[str]) -> int:
+    sys.argv = [str(script), *arguments]
+    sys.path.insert(0, str(script.resolve().parent))
+    with redirect():
+        runpy.run_path(str(script), run_name="__main__")
+    return 0
+
+
+def main(argv: list[str] | None = None) -> int:
+    parser = _parser()
+    given = parser.parse_args(argv)
+    if given.command == "run":
+        if not given.script.is_file():
+            parser.error(f"{given.script} is no file; give a Python script")
+        return _run_script(given.script, given.arguments)
+    how = Discretisation(given.transcription, given.elements, given.degree)
+    try:
+        if given.command == "compare":
+            return commands.compare(given.model, how, given.solvers, given.seconds)
+        return commands.bench(given.paths, how, given.solvers, given.seconds, given.output)
+    except UnreadableModel as error:
+        print(f"casppd: {error}", file=sys.stderr)
+        return 2

@@ -1,0 +1,164 @@
+"""A control problem as a nonlinear program, in units of the nominal sizes.
+
+The unknowns are the states' coefficients, those of the controls and algebraic variables, the free
+constants and, under finite elements, a copy of every function at every quadrature point. The copies
+make bounds a plain box and the Hessian block diagonal.
+"""
+
+import dataclasses
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import scipy.sparse as sparse
+
+from casppd.arrays import Floats
+from casppd.control.schemes import FiniteElements, Scheme
+from casppd.control.solution import Solution
+from casppd.control.spaces import Places, in_every_element, locate, positions_of, weights_of
+from casppd.control.statement import FUNCTION_KINDS, Quantity, Statement
+from casppd.control.trajectory import Trajectory
+from casppd.frontend.options import copy_options, same_options
+from casppd.frontend.penalty_form import Penalty, PenaltySolver
+
+INPUT_KINDS = FUNCTION_KINDS[1:]
+LARGEST_EXPANDED = 30_000  # unknowns; beyond this the mapped form saves more in setup than it costs to evaluate
+
+
+def _function(name: str, inputs: list[ca.MX], outputs: list[ca.MX]) -> ca.Function:
+    function = ca.Function(name, inputs, outputs)
+    try:
+        return function.expand()
+    except RuntimeError:
+        return function
+
+
+def _times(coefficients: ca.MX, matrix: sparse.spmatrix) -> ca.MX:
+    """coefficients @ matrix.T"""
+    return ca.mtimes(coefficients, ca.DM(sparse.csc_matrix(matrix.T)))
+
+
+def _column(parts: list[ca.MX]) -> ca.MX:
+    return ca.vertcat(ca.MX(0, 1), *parts)
+
+
+class Transcription:
+    """`nlp` and `arguments` are what nlpsol takes; `solve` keeps its solver between calls."""
+
+    def __init__(self, statement: Statement, scheme: Scheme) -> None:
+        statement.check_complete()
+        lists = {name: list(getattr(statement, name)) for name in ("quantities", "path", "points", "integrals")}
+        self._statement = statement = dataclasses.replace(statement, **lists)
+        self._scheme, self._is_penalty = scheme, isinstance(scheme, FiniteElements)
+        self._places = in_every_element(scheme.mesh, scheme._rule.points)
+        # Time runs over [0, length]: the horizon itself if that is fixed, and [0, 1] if it is free.
+        self._length = 1.0 if isinstance(statement.horizon, Quantity) else statement.horizon
+        self._weights = self._length * weights_of(scheme.mesh, scheme._rule)
+        self._blocks = [
+            (("state",), scheme._state_space.positions()),
+            (INPUT_KINDS, scheme._control_space.positions()),
+            (("variable",), np.zeros(1)),
+            (FUNCTION_KINDS if self._is_penalty else (), positions_of(scheme.mesh, self._places)),
+        ]
+        self._nominals = [statement.stack("nominal", *kinds)[:, None] for kinds, _ in self._blocks]
+        self.nlp, self._row_bounds = self._build()
+        self._penalty = self._penalty_terms(scheme) if isinstance(scheme, FiniteElements) else None
+        self._solvers: list[tuple[str, dict[str, Any], PenaltySolver]] = []
+
+    def _pointwise(self) -> ca.Function:
+        """(fraction of the horizon, values, slopes, constants) -> (dynamics, path rows, integrands)"""
+        statement = self._statement
+        time, functions, rates, constants = statement.pointwise_inputs()
+        fraction, values, slopes = ca.MX.sym("s"), ca.MX.sym("v", functions.shape), ca.MX.sym("d", rates.shape)
+        horizon, states = statement.horizon_expression(), statement.of_kind("state")
+        speed, nominal = horizon / self._length, statement.stack("nominal", "state")
+        own_slopes = ca.vertsplit(slopes, np.cumsum([0, *(state.size for state in states)]).tolist())
+        dynamics = [
+            slope - speed * state.dynamics / state.nominal
+            for state, slope in zip(states, own_slopes, strict=True)
+            if state.dynamics is not None
+        ]
+        outputs = [dynamics, [rows.expression for rows in statement.path], [speed * f for _, f in statement.integrals]]
+        physical = ca.Function("physical", [time, functions, rates, constants, slopes], [*map(_column, outputs)])
+        unscaled = [fraction * horizon, values * statement.stack("nominal", *FUNCTION_KINDS), slopes * nominal / speed]
+        results = physical.call([*unscaled, constants, slopes], True, False)
+        return _function("pointwise", [fraction, values, slopes, constants], [ca.densify(each) for each in results])
+
+    def _build(self) -> tuple[dict[str, ca.MX], dict[str, Floats]]:
+        statement, scheme, places, weights = self._statement, self._scheme, self._places, self._weights
+        shapes = [(len(nominal), len(at)) for nominal, (_, at) in zip(self._nominals, self._blocks, strict=True)]
+        states, inputs, variables, copies = unknowns = [ca.MX.sym(f"x{k}", *shape) for k, shape in enumerate(shapes)]
+        parameters = ca.MX.sym("p", statement.stack("symbol", "parameter").numel())
+        constants = ca.vertcat(variables * self._nominals[2] if variables.numel() else ca.MX(0, 1), parameters)
+
+        def values_at(at: Places) -> ca.MX:
+            return ca.vertcat(_times(states, scheme._state_space.matrix(at)), _times(inputs, scheme._control_space.matrix(at)))
+
+        values = values_at(places)
+        slopes = _times(states, scheme._state_space.matrix(places, derivative=True) / self._length)
+        fractions = positions_of(scheme.mesh, places)[None, :]
+        dynamics, path, integrands = self._pointwise().map(len(weights))(
+            fractions, copies if self._is_penalty else values, slopes, constants
+        )
+        # Under the penalty |c|^2 is the integral of the squared residuals; collocation has rows h (x' - f).
+        lengths = self._length * np.diff(scheme.mesh)[places.element]
+        if self._is_penalty:
+            rows = _times(ca.vertcat(values - copies, dynamics, path), sparse.diags(np.sqrt(weights)))
+        else:
+            rows = ca.vertcat(_times(dynamics, sparse.diags(lengths)), path)
+
+        ends = values_at(locate(scheme.mesh, np.array([0.0, 1.0]))) * statement.stack("nominal", *FUNCTION_KINDS)
+        outputs = [statement.objective / statement.objective_nominal, _column([r.expression for r in statement.points])]
+        objective, conditions = _function("endpoints", statement.endpoint_inputs(), outputs)(
+            ends[:, 0], ends[:, 1], ca.mtimes(integrands, weights), constants
+        )
+        lower = np.concatenate([np.zeros(rows.size1() - path.size1()), *(r.lower for r in statement.path)])
+        lbg = np.concatenate([*(r.lower for r in statement.points), np.tile(lower, len(weights))])
+        nlp = {"x": ca.veccat(*unknowns), "p": parameters, "f": objective, "g": ca.vertcat(conditions, ca.vec(rows))}
+        return nlp, {"lbg": lbg, "ubg": np.zeros(len(lbg))}
+
+    def _penalty_terms(self, scheme: FiniteElements) -> Penalty:
+        """S is the Gram matrix of the H1 norm. Without the controls' derivatives a singular arc would ring."""
+        weights, space = sparse.diags(self._weights), scheme._state_space
+        values, slopes = space.matrix(self._places), space.matrix(self._places, derivative=True) / self._length
+        mass, stiffness = values.T @ weights @ values, slopes.T @ weights @ slopes
+        grams = [mass + stiffness, mass + scheme.smoothing * stiffness, sparse.identity(1), 0.0 * weights]
+        blocks = [sparse.kron(gram, sparse.identity(len(n))) for gram, n in zip(grams, self._nominals, strict=True) if len(n)]
+        matrix = sparse.block_diag(blocks, format="csr")
+        matrix.eliminate_zeros()
+        return Penalty(scheme.omega, scheme.rho, matrix)
+
+    @property
+    def arguments(self) -> dict[str, Floats]:
+        """With the problem's present guess and parameter values."""
+        statement, mesh = self._statement, self._scheme.mesh
+        columns: dict[str, list[Floats]] = {"x0": [], "lbx": [], "ubx": []}
+        for block, ((kinds, positions), nominal) in enumerate(zip(self._blocks, self._nominals, strict=True)):
+            # Under finite elements the copies carry the bounds, and of the coefficients those at mesh points.
+            bounded = np.isin(positions, mesh) | (not self._is_penalty or block >= 2)
+            lower, upper = (statement.stack(side, *kinds)[:, None] for side in ("lower", "upper"))
+            columns["x0"].append(statement.guesses(positions, *kinds) / nominal)
+            columns["lbx"].append(np.where(bounded, lower / nominal, -np.inf))
+            columns["ubx"].append(np.where(bounded, upper / nominal, np.inf))
+        flat = {name: np.concatenate([part.ravel("F") for part in parts]) for name, parts in columns.items()}
+        return flat | self._row_bounds | {"p": statement.constants("parameter")}
+
+    def _solver(self, name: str, opts: dict[str, Any]) -> PenaltySolver:
+        for kept_name, kept_options, solver in self._solvers:
+            if kept_name == name and same_options(kept_options, opts):
+                return solver
+        options = {"expand": self.nlp["x"].numel() <= LARGEST_EXPANDED} | opts
+        self._solvers = [(name, copy_options(opts), PenaltySolver(name, self.nlp, self._row_bounds, self._penalty, options))]
+        return self._solvers[0][2]
+
+    def solve(self, solver: str = "ppd", opts: dict[str, Any] | None = None) -> Solution:
+        """A solve that fails returns its best point too; see `Solution.success`."""
+        function, arguments = self._solver(solver, opts or {}), self.arguments
+        x = function(arguments)["x"]
+        sizes = [len(nominal) * len(positions) for nominal, (_, positions) in zip(self._nominals, self._blocks, strict=True)]
+        states, inputs, variables, _ = (
+            part.reshape((len(nominal), len(positions)), order="F") * nominal
+            for part, nominal, (_, positions) in zip(np.split(x, np.cumsum(sizes)[:-1]), self._nominals, self._blocks, strict=True)
+        )
+        constants = np.concatenate((variables[:, 0], arguments["p"]))
+        return Solution(Trajectory(self._statement, self._scheme, states, inputs, constants), function.stats())

@@ -1,0 +1,62 @@
+"""One penalty problem for any solver.
+
+casppd minimises  f + rho x'Sx / 2 + |c|^2 / (2 omega)  directly. Other solvers get the paper's equivalent
+(Section 5): further variables s, the rows  c + omega s = 0,  and  omega |s|^2 / 2  in the cost.
+"""
+
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from casppd.arrays import Floats
+from casppd.frontend.nlpsol import nlpsol
+from casppd.frontend.options import SOLVER_NAME, split_group
+from casppd.problem.expressions import read_expressions
+from casppd.problem.simple_bounds import simple_rows
+
+PAPER_TAU = 1e-8  # Section 5
+
+
+class Penalty(NamedTuple):
+    omega: float
+    rho: float
+    S: Any
+
+
+class PenaltySolver:
+    """A solver on flat arrays. Without a penalty it is plain nlpsol."""
+
+    def __init__(
+        self, solver: str, nlp: Any, row_bounds: dict[str, Floats], penalty: Penalty | None, options: dict[str, Any]
+    ) -> None:
+        self._auxiliaries = 0
+        if penalty is not None and solver == SOLVER_NAME:
+            own, others = split_group(options, SOLVER_NAME)
+            tau = {"tau": PAPER_TAU} if own.get("method") == "paper" else {}
+            options = others | {SOLVER_NAME: penalty._asdict() | tau | own}
+        elif penalty is not None:
+            x, p, f, g = read_expressions(nlp, expand=False)
+            # As in casppd, an inequality on one variable is a bound and not a term of the penalty.
+            simple = simple_rows(x, g, np.array(ca.jacobian_sparsity(g, x).row(), int))
+            hard = simple[(row_bounds["lbg"] < row_bounds["ubg"])[simple]]
+            soft = np.setdiff1d(np.arange(g.numel()), hard).tolist()
+            self._auxiliaries = len(soft)
+            s = type(x).sym("s", len(soft))
+            placed = ca.DM(ca.Sparsity.triplet(g.numel(), len(soft), soft, list(range(len(soft)))), penalty.omega)
+            cost = f + penalty.rho / 2 * ca.bilin(ca.DM(penalty.S.tocsc()), x, x) + penalty.omega / 2 * ca.sumsqr(s)
+            nlp = {"x": ca.vertcat(x, s), "p": p, "f": cost, "g": g + ca.mtimes(placed, s)}
+        self._function = nlpsol("solver", solver, nlp, options)
+
+    def __call__(self, arguments: dict[str, Any]) -> dict[str, Floats]:
+        """x, lam_x and lam_g, without the auxiliary variables."""
+        count = self._auxiliaries
+        if count:
+            fills = {"x0": 0.0, "lbx": -np.inf, "ubx": np.inf}
+            arguments = arguments | {name: np.append(arguments[name], np.full(count, fill)) for name, fill in fills.items()}
+        result = self._function(**arguments)
+        x, lam_x, lam_g = (np.array(result[name].nonzeros()) for name in ("x", "lam_x", "lam_g"))
+        return {"x": x[: len(x) - count], "lam_x": lam_x[: len(x) - count], "lam_g": lam_g}
+
+    def stats(self) -> dict[str, Any]:
+        return dict(self._function.stats())
