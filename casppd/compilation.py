@@ -5,11 +5,13 @@ import hashlib
 import os
 import sys
 import tempfile
+import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Annotated, Any, TypeVar, cast, get_origin, get_type_hints
 
 import numba
+import numpy as np
 from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -43,11 +45,45 @@ def _cache_folder() -> str | None:
     return None
 
 
-class _CompilationNotice(event.Listener):
+# Without Numba's runtime a kernel cannot allocate, and pays nothing for reference counts.
+_FLAGS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_SCALARS = {float: numba.float64, int: numba.int64, bool: numba.boolean}
+
+_waiting: list[tuple[Any, Callable[..., Any]]] = []
+_dispatchers: list[Any] = []  # own the compiled code
+_lock = threading.RLock()
+
+
+def _numba_type(annotation: Any) -> Any:
+    if annotation in _SCALARS:
+        return _SCALARS[annotation]
+    if get_origin(annotation) is Annotated:
+        element, dimensions = annotation.__metadata__
+        return numba.types.Array(numba.from_dtype(np.dtype(element)), dimensions, "C")
+    fields = get_type_hints(annotation, include_extras=True).values()
+    return numba.types.BaseTuple.from_types([_numba_type(field) for field in fields], annotation)
+
+
+def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
+    folder, users_folder = _cache_folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = folder or users_folder
+    try:
+        dispatcher = numba.njit(cache=folder is not None, **_FLAGS)(function)
+    finally:
+        numba.config.CACHE_DIR = users_folder
+    hints = get_type_hints(function, include_extras=True)
+    entry_point = dispatcher.compile(tuple(_numba_type(hint) for name, hint in hints.items() if name != "return"))
+    dispatcher.disable_compile()
+    _dispatchers.append(dispatcher)
+    # Looking up the types of the arguments costs more than most kernels take on a small problem.
+    return cast(Callable[..., Any], dispatcher if os.environ.get("CASPPD_CHECK_TYPES") else entry_point)
+
+
+class _Notice(event.Listener):
     shown = False
 
     def on_start(self, started: Any) -> None:
-        if not self.shown and started.data["dispatcher"].py_func.__module__.startswith("casppd."):
+        if not self.shown:
             self.shown = True
             print(NOTICE, file=sys.stderr, flush=True)
 
@@ -55,21 +91,28 @@ class _CompilationNotice(event.Listener):
         """Required by the listener interface."""
 
 
-event.register("numba:compile", _CompilationNotice())
-
-# Without Numba's runtime a kernel cannot allocate, and pays nothing for reference counts.
-_FLAGS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+def load_kernels() -> None:
+    """Compile all kernels, or load them from the cache, so that no solve stops halfway to do so."""
+    with _lock:
+        if _waiting:
+            with event.install_listener("numba:compile", _Notice()):
+                while _waiting:
+                    handle, function = _waiting[-1]
+                    handle.__setstate__((_compile(function), (), {}, None))
+                    _waiting.pop()
 
 
 def kernel(function: Function) -> Function:
-    """Compile `function` at its first call, or load it from the cache."""
-    folder = _cache_folder()
-    users_folder = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = folder or users_folder
-    try:
-        return cast(Function, numba.njit(cache=folder is not None, **_FLAGS)(function))
-    finally:
-        numba.config.CACHE_DIR = users_folder
+    """Compile `function` for exactly its annotated types. Arrays must be contiguous, which is not checked."""
+
+    def first_call(*arguments: Any) -> Any:
+        load_kernels()
+        return handle(*arguments)
+
+    # A partial can be pointed at the compiled code later, and adds no Python frame to a call.
+    handle = functools.partial(first_call)
+    _waiting.append((handle, function))
+    return cast(Function, handle)
 
 
 def subroutine(function: Function) -> Function:

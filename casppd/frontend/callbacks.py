@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats
+from casppd.frontend.conversion import as_matrix
 from casppd.frontend.runner import Runner
 from casppd.problem.arguments import Arguments
 from casppd.problem.engine import Solution
@@ -44,7 +45,7 @@ class _NumericalFunction(ca.Callback):
 
     def eval(self, inputs: list[ca.DM]) -> list[ca.DM]:
         results = self._compute([np.array(value.nonzeros(), float) for value in inputs])
-        return [ca.DM(port[1], result.ravel("F")) for port, result in zip(self._outputs, results, strict=True)]
+        return [as_matrix(result.ravel("F"), port[1]) for port, result in zip(self._outputs, results, strict=True)]
 
 
 class SolverNode(_NumericalFunction):

@@ -36,6 +36,13 @@ def as_vector(name: str, value: Any, shape: tuple[int, int]) -> Floats | None:
     raise BadArgument(f"{name} has shape {given}, but must be a scalar or have {size} entries")
 
 
+def as_matrix(values: Floats, pattern: ca.Sparsity) -> ca.DM:
+    """By the quickest way into CasADi, which takes a list in half the time of an array."""
+    if len(values) > 1:
+        return ca.sparsity_cast(values.tolist(), pattern)
+    return ca.DM(float(values[0])) if len(values) else ca.DM(*pattern.shape)
+
+
 def as_arguments(given: dict[str, Any], shapes: list[tuple[int, int]]) -> Arguments | None:
     if unknown := given.keys() - Arguments._fields:
         raise BadArgument(f"Unknown argument {min(unknown)!r}; the arguments are {', '.join(Arguments._fields)}")

@@ -7,7 +7,7 @@ import casadi as ca
 
 from casppd.frontend import storage
 from casppd.frontend.callbacks import SolverNode
-from casppd.frontend.conversion import DEFAULTS, as_arguments
+from casppd.frontend.conversion import DEFAULTS, as_arguments, as_matrix
 from casppd.frontend.ipopt_options import SAME_MEANING
 from casppd.frontend.options import SOLVER_NAME, copy_options, split_group
 from casppd.frontend.runner import Runner
@@ -46,7 +46,7 @@ class Solver(ca.Function):
         if arguments is None:
             return super().call(given, *flags)
         solution = self.runner.solve(arguments)
-        outputs = [ca.DM(*pair) for pair in zip(self._output_patterns, solution, strict=True)]
+        outputs = list(map(as_matrix, solution, self._output_patterns))
         return dict(zip(Solution._fields, outputs, strict=True)) if is_named else outputs
 
     def stats(self, memory: int = 0) -> dict[str, Any]:

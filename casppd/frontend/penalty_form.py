@@ -52,8 +52,11 @@ class PenaltySolver:
         """x, lam_x and lam_g, without the auxiliary variables."""
         count = self._auxiliaries
         if count:
-            fills = {"x0": 0.0, "lbx": -np.inf, "ubx": np.inf}
-            arguments = arguments | {name: np.append(arguments[name], np.full(count, fill)) for name, fill in fills.items()}
+            fills = {"x0": 0.0, "lbx": -np.inf, "ubx": np.inf, "lam_x0": 0.0}
+            arguments = {
+                name: np.append(value, np.full(count, fills[name])) if name in fills else value
+                for name, value in arguments.items()
+            }
         result = self._function(**arguments)
         x, lam_x, lam_g = (np.array(result[name].nonzeros()) for name in ("x", "lam_x", "lam_g"))
         return {"x": x[: len(x) - count], "lam_x": lam_x[: len(x) - count], "lam_g": lam_g}

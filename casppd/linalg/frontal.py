@@ -18,6 +18,7 @@ TILE = 2 * WIDTH  # rows that the update holds in registers
 SMALLEST_BLOCKED_FRONT = 40
 FEWEST_BLOCKED_PIVOTS = 4
 NO_PIVOT = -1
+RELAXATION, LAST_RESORT = 1e-6, 1e-40  # of the threshold
 
 
 class Factor(NamedTuple):
@@ -184,9 +185,12 @@ def _invert_pivot(
 
 @subroutine
 def eliminate(
-    front: Front, factor: Factor, stride: int, size: int, candidates: int, position: int, threshold: float
+    front: Front, factor: Factor, stride: int, size: int, candidates: int, position: int, threshold: float, most_left: int
 ) -> tuple[int, int]:
-    """Eliminate as many of the first `candidates` columns as is stable; return (pivots, negative ones)."""
+    """Eliminate as many of the first `candidates` columns as is stable; return (pivots, negative ones).
+
+    Rather than leave more than `most_left`, it lowers the threshold and relies on refinement.
+    """
     matrix = front.matrix
     blocked = size >= SMALLEST_BLOCKED_FRONT and candidates >= FEWEST_BLOCKED_PIVOTS
     done = negatives = end = size * 0  # typed as integers, not as the literal 0, which would compile twice
@@ -196,6 +200,9 @@ def eliminate(
         while done < end:
             low, high = _find_pivot(matrix, stride, size, done, end, threshold)
             if low == NO_PIVOT:
+                if end == candidates and end - done > most_left and threshold > LAST_RESORT:
+                    threshold *= RELAXATION
+                    continue
                 break
             width = 1 if low == high else 2
             for k in range(width):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import Floats, Indices, as_indices
+from casppd.arrays import Floats, FloatTable, Indices, as_indices
 from casppd.compilation import kernel, subroutine
 from casppd.linalg.frontal import Factor
 from casppd.linalg.ldl import SINGULAR, Factorisation, substitute
@@ -15,6 +15,7 @@ from casppd.linalg.symbolic import Ordering, analyse
 THRESHOLDS = (1e-8, 1e-5, 1e-2)
 MOST_REFINEMENTS = 6
 SLOWEST_REFINEMENT = 0.5
+SOLUTION_SHARE = 1e-6  # of the solution, to which a residual is relative besides the right side
 
 
 class Pattern(NamedTuple):
@@ -49,7 +50,7 @@ class Matrix(NamedTuple):
     singleton: Indices  # the triplets of the singleton columns
     kept: Indices  # the unknowns that remain when these are condensed
     condensed: Floats
-    work: Floats
+    work: FloatTable
     jacobian_start: int
     jacobian_end: int
 
@@ -99,15 +100,16 @@ def _add_solution(matrix: Matrix, factor: Factor, right: Floats, x: Floats) -> N
 
 
 @kernel
-def _solve(matrix: Matrix, factor: Factor, right: Floats, x: Floats, accuracy: float) -> float:
+def _solve(matrix: Matrix, factor: Factor, right: Floats, x: Floats, accuracy: float, trusted: bool) -> tuple[float, int]:
+    """Return the relative residual and the number of refinements."""
     residual, diagonal = matrix.work[0], matrix.diagonal
     for i in range(len(x)):
         x[i], residual[i] = 0.0, right[i]
-    error = np.inf
-    for _ in range(1 + MOST_REFINEMENTS):
+    error, refinements = np.inf, 0
+    for refinements in range(1 + MOST_REFINEMENTS):  # noqa: B007
         _add_solution(matrix, factor, residual, x)
-        if accuracy == np.inf:
-            return 0.0
+        if trusted:
+            return 0.0, 0
         for i in range(len(x)):
             residual[i] = right[i] - diagonal[i] * x[i]
         subtract_product(matrix, x, residual)
@@ -116,11 +118,11 @@ def _solve(matrix: Matrix, factor: Factor, right: Floats, x: Floats, accuracy: f
             # Rows with a huge barrier term would otherwise hide the errors of all others.
             weight = 1.0 / max(1.0, abs(diagonal[i]))
             left += abs(residual[i]) * weight
-            size += abs(right[i]) * weight + 1e-6 * abs(x[i])
+            size += abs(right[i]) * weight + SOLUTION_SHARE * abs(x[i])
         previous, error = error, left / size if size != 0.0 else 0.0
         if not accuracy < error < SLOWEST_REFINEMENT * previous:
             break
-    return error
+    return error, refinements
 
 
 class KKTSystem:
@@ -162,6 +164,7 @@ class KKTSystem:
         analysis = analyse(len(kept), rows, columns, sources, ordering, max_bytes)
         self._factorisation = Factorisation(analysis, len(kept), max_bytes)
         self._negatives = m + rank
+        self._trusted = False
         self._caution = 0
 
     def reset(self) -> None:
@@ -179,6 +182,7 @@ class KKTSystem:
     def factorise(self) -> Inertia:
         matrix = self.matrix
         _condense(matrix)
+        self._trusted = False
         threshold = THRESHOLDS[self._caution]
         negatives = self._factorisation.factorise(matrix.value, matrix.condensed, threshold, self._negatives)
         if negatives == self._negatives:
@@ -187,4 +191,7 @@ class KKTSystem:
 
     def solve(self, right: Floats, x: Floats, accuracy: float) -> float:
         """Solve into x, refining to a relative residual of `accuracy` if possible; return the one reached."""
-        return _solve(self.matrix, self._factorisation.factor, right, x, accuracy)
+        error, refinements = _solve(self.matrix, self._factorisation.factor, right, x, accuracy, self._trusted)
+        # A factorisation that needed no refinement once is not checked again.
+        self._trusted |= refinements == 0 and 0.0 < error <= accuracy
+        return error

@@ -14,6 +14,7 @@ from casppd.linalg.symbolic import BYTES_PER_ENTRY, Analysis, AssemblyTree, Fact
 SINGULAR = -1
 _FRONT_FULL, _FACTOR_FULL, _STACK_FULL = -2, -3, -4
 _GROWTH = 1.5  # of a buffer that delayed pivots have filled
+_DELAY_ALLOWANCE = 48  # pivots that a front takes from its children, beyond as many as it has rows
 _CACHE_LINE = 64
 
 
@@ -23,6 +24,7 @@ class _Stack(NamedTuple):
     value: Floats  # packed lower triangles
     member: Indices  # for each: its rows, how many of them are delayed pivots, and how many there are
     place: Indices  # of a row of the matrix in the current front
+    delayed: Indices  # how many pivots each front has been handed
 
 
 @subroutine
@@ -85,7 +87,9 @@ def _factorise(
 ) -> int:
     matrix, member = front.matrix, front.member
     position = negatives = top = value_top = most_negatives * 0  # not the literal 0, which compiles twice
-    for node in range(len(tree.pivot_count)):
+    for node in range(len(tree.parent)):
+        stack.delayed[node] = 0
+    for node in range(len(tree.parent)):
         candidates, size = _list_front(tree, node, member, stack, top)
         stride = (size + TILE - 1) & -TILE
         if stride * (stride + 1) > len(matrix):
@@ -104,14 +108,19 @@ def _factorise(
         for _ in range(tree.child_count[node]):
             top, value_top = _pop_child(front, stride, stack, top, value_top)
 
-        done, found = eliminate(front, factor, stride, size, candidates, position, threshold)
+        # Delays could otherwise pile up until one front holds most of the matrix.
+        parent = tree.parent[node]
+        room = _DELAY_ALLOWANCE + np.int64(tree.member_start[parent + 1]) - tree.member_start[parent]
+        most_left = room - stack.delayed[parent] if size > candidates else room * 0
+        done, found = eliminate(front, factor, stride, size, candidates, position, threshold, most_left)
+        stack.delayed[parent] += candidates - done
         position += done
         negatives += found
         if negatives > most_negatives:
             return negatives
-        if size == candidates:  # a root has no parent to take a pivot
-            if done < size:
-                return SINGULAR
+        if candidates - done > most_left:
+            return SINGULAR
+        if size == candidates:  # a root
             continue
 
         left = size - done
@@ -181,7 +190,7 @@ class Factorisation:
             indices(size), indices(size + 1), indices(entries), np.empty(entries), *np.zeros((2, size))
         )
         self._front = Front(_aligned_zeros(front), indices(size), indices(size), _aligned_zeros(2 * front))
-        self._stack = _Stack(np.empty(stack), indices(stack), indices(size))
+        self._stack = _Stack(np.empty(stack), indices(stack), indices(size), indices(len(self._tree.parent)))
 
     def factorise(self, values: Floats, diagonal: Floats, threshold: float, most_negatives: int) -> int:
         """Return the number of negative eigenvalues, or SINGULAR; stop early above `most_negatives`."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import EPSILON, Floats, Indices, Integers, as_indices
+from casppd.arrays import EPSILON, Floats, FloatTable, Indices, Integers, IntegerTable, as_indices
 from casppd.compilation import kernel, subroutine
 from casppd.linalg.grouping import group_by
 
@@ -39,7 +39,7 @@ def _label_components(rows: Indices, columns: Indices, label: Integers) -> None:
 
 
 @kernel
-def _cover(order: Indices, starts: Integers, neighbour: Indices, state: Integers, out: Integers) -> int:
+def _cover(order: Indices, starts: Integers, neighbour: Indices, state: IntegerTable, out: IntegerTable) -> int:
     """Cover a graph's edges: each node in turn forms blocks with its later neighbours.
 
     A node is skipped if the last block that it joined holds all of them. Writes (block, node) pairs.
@@ -69,7 +69,7 @@ def _cover(order: Indices, starts: Integers, neighbour: Indices, state: Integers
 
 
 @subroutine
-def _is_semidefinite(block: Floats, scratch: Floats, size: int) -> bool:
+def _is_semidefinite(block: FloatTable, scratch: FloatTable, size: int) -> bool:
     """By Cholesky's method, which costs a fraction of the eigenvalues."""
     for i in range(size):
         for j in range(i + 1):
@@ -90,7 +90,7 @@ def _is_semidefinite(block: Floats, scratch: Floats, size: int) -> bool:
 
 
 @subroutine
-def _diagonalise(block: Floats, vectors: Floats, size: int) -> None:
+def _diagonalise(block: FloatTable, vectors: FloatTable, size: int) -> None:
     """Jacobi's method: leaves the eigenvalues on the diagonal and the eigenvectors in rows."""
     peak = 0.0
     for i in range(size):
@@ -123,8 +123,7 @@ def _diagonalise(block: Floats, vectors: Floats, size: int) -> None:
 
 
 @kernel
-def _add_correction(blocks: _Blocks, values: Floats, out: Floats, work: Floats) -> None:
-    block, vectors = work[0], work[1]
+def _add_correction(blocks: _Blocks, values: Floats, out: Floats, block: FloatTable, vectors: FloatTable) -> None:
     start = 0
     for count in blocks.size:
         size = np.int64(count)
@@ -200,4 +199,4 @@ class Projection:
     def correction(self, values: Floats, out: Floats) -> None:
         """out = P(H) - H, which is positive semidefinite too. Both have the projected pattern."""
         out.fill(0.0)
-        _add_correction(self._blocks, values, out, self._work)
+        _add_correction(self._blocks, values, out, *self._work)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import Indices, Integers, as_indices
+from casppd.arrays import Indices, Integers, IntegerTable, as_indices
 from casppd.compilation import kernel, subroutine
 from casppd.linalg.grouping import group_by
 
@@ -34,6 +34,7 @@ class AssemblyTree(NamedTuple):
     member: Indices  # the front's pivots, then the rows that it passes to its parent
     pivot_count: Indices
     child_count: Indices
+    parent: Indices  # a root is its own
     entry_start: Indices
     entry_row: Indices
     entry_column: Indices  # one of the front's pivots
@@ -47,7 +48,7 @@ class Analysis(NamedTuple):
 
 
 @kernel
-def _elimination_tree(starts: Integers, earlier: Indices, limit: int, work: Integers) -> int:
+def _elimination_tree(starts: Integers, earlier: Indices, limit: int, work: IntegerTable) -> int:
     """Fill in parents and column counts; return the entries of L, or give up above `limit`."""
     parent, count, mark = work[0], work[1], work[2]
     total = 0
@@ -80,7 +81,7 @@ def _front_cost(pivots: float, passed: float) -> float:
 
 
 @kernel
-def _amalgamate(work: Integers) -> int:
+def _amalgamate(work: IntegerTable) -> int:
     """Merge nodes into fronts, number the fronts in postorder and return how many there are."""
     parent, count, front, pivots, below = work[0], work[1], work[2], work[3], work[4]
     size = len(parent)
@@ -116,7 +117,7 @@ def _amalgamate(work: Integers) -> int:
 
 @kernel
 def _list_members(
-    starts: Integers, earlier: Indices, order: Indices, front: Integers, fronts: Integers, member: Indices
+    starts: Integers, earlier: Indices, order: Indices, front: Integers, fronts: IntegerTable, member: Indices
 ) -> None:
     """Append each row to its own front and to every front that passes it on."""
     parent, cursor, mark = fronts[0], fronts[1], fronts[2]
@@ -177,6 +178,7 @@ def analyse(
         member,
         as_indices(pivots[top]),
         as_indices(np.bincount(fronts[0] + 1, minlength=front_count + 1)[1:]),
+        as_indices(np.where(fronts[0] == ROOT, np.arange(front_count), fronts[0])),
         as_indices(entry_start),
         order[second[by_front]],
         order[first[by_front]],

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from casppd.arrays import Floats
+from casppd.compilation import load_kernels
 from casppd.problem.arguments import Arguments, check_arguments
 from casppd.problem.diagnosis import Diagnosis, diagnose
 from casppd.problem.functions import Functions
@@ -54,6 +55,7 @@ class Engine:
     """Not for use by two threads at once."""
 
     def __init__(self, functions: Functions, settings: Settings, calculate_lam_p: bool = True) -> None:
+        load_kernels()
         self.functions, self.settings = functions, settings
         self.simple_bounds = SimpleBounds(functions)
         self._calculate_lam_p = calculate_lam_p and len(functions.p) > 0

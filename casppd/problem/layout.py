@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from casppd.arrays import Floats, as_indices
+from casppd.arrays import Flags, Floats, as_indices
 from casppd.compilation import kernel
 from casppd.linalg.kkt import KKTSystem, Pattern
 from casppd.linalg.projection import Projection
@@ -19,7 +19,7 @@ MEBIBYTE = 2**20
 
 
 @kernel
-def _classify(lower: Floats, upper: Floats, kind: Any) -> None:
+def _classify(lower: Floats, upper: Floats, kind: Flags) -> None:
     for j in range(len(kind)):
         kind[j] = HAS_LOWER * (lower[j] > -np.inf) + HAS_UPPER * (upper[j] < np.inf)
         if kind[j] == HAS_LOWER + HAS_UPPER and upper[j] - lower[j] <= NO_INTERIOR * abs(upper[j]):

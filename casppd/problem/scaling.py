@@ -1,24 +1,49 @@
 """Automatic scaling of variables, rows and objective, by powers of two so that it costs no rounding."""
 
-import numpy as np
+import math
 
 from casppd.arrays import Floats, Indices
 from casppd.compilation import kernel, subroutine
 
-LARGEST_GRADIENT = 100.0
-SMALLEST_OBJECTIVE_SCALE = 1e-12
-STEEPEST_ROW = 10.0
-FLATTEST_ROW = 0.1
-ROW_SCALE_RANGE = (1e-12, 1e4)
+# What lies within these ranges is left as the user wrote it.
+LARGEST_GUESS = 10.0
+NARROWEST_BOX, WIDEST_BOX = 1.0, 10.0
+FLATTEST_ROW, STEEPEST_ROW = 0.1, 10.0
+STEEPEST_OBJECTIVE = 100.0
+
+MEANINGLESS_BOX = 1e5  # a wider one stands for no bounds and says nothing of the variable's size
+SMALLEST_SCALE = 1e-12
+LARGEST_ROW_SCALE = 1e4  # a row may be flat at the guess only
 
 
-def choose_scales(x, lower, upper, gradient, jacobian, row, column, m):
-    variable = np.ones(len(x))
-    slope = np.zeros(m)
-    np.maximum.at(slope, row, np.abs(jacobian) * variable[column])
-    slope[slope == 0] = 1
-    rows = np.clip(np.clip(slope, FLATTEST_ROW, STEEPEST_ROW) / slope, *ROW_SCALE_RANGE)
-    g = np.abs(gradient * variable).max(initial=1e-300)
-    obj = max(SMALLEST_OBJECTIVE_SCALE, min(1.0, LARGEST_GRADIENT / g))
-    p2 = lambda v: np.exp2(np.round(np.log2(v)))
-    return variable, p2(rows), float(p2(obj))
+@subroutine
+def _power_of_two(value: float) -> float:
+    return 1.0 if value == 1.0 else math.ldexp(1.0, math.frexp(value * math.sqrt(0.5))[1])
+
+
+@kernel
+def scale_variables(x: Floats, lower: Floats, upper: Floats, free: Indices, scale: Floats) -> None:
+    for k in range(len(free)):
+        size, width = max(1.0, abs(x[free[k]]) / LARGEST_GUESS), upper[free[k]] - lower[free[k]]
+        if width < MEANINGLESS_BOX:
+            size = max(size, width / WIDEST_BOX)
+        scale[k] = _power_of_two(max(SMALLEST_SCALE, min(size, width / NARROWEST_BOX)))
+
+
+@kernel
+def scale_functions(
+    gradient: Floats, jacobian: Floats, row: Indices, column: Indices, variable_scale: Floats, row_scale: Floats
+) -> float:
+    """From the derivatives at the guess: fill in `row_scale` and return the objective's."""
+    for i in range(len(row_scale)):
+        row_scale[i] = 0.0
+    for k in range(len(row)):
+        row_scale[row[k]] = max(row_scale[row[k]], abs(jacobian[k]) * variable_scale[column[k]])
+    for i in range(len(row_scale)):
+        slope = row_scale[i] if row_scale[i] else 1.0
+        wanted = min(max(slope, FLATTEST_ROW), STEEPEST_ROW) / slope
+        row_scale[i] = _power_of_two(min(max(wanted, SMALLEST_SCALE), LARGEST_ROW_SCALE))
+    slope = STEEPEST_OBJECTIVE
+    for j in range(len(gradient)):
+        slope = max(slope, abs(gradient[j]) * variable_scale[j])
+    return _power_of_two(max(SMALLEST_SCALE, STEEPEST_OBJECTIVE / slope))

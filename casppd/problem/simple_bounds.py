@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from casppd.arrays import Floats, Indices, Integers, as_indices
+from casppd.arrays import Floats, FloatTable, Indices, Integers, IntegerTable, as_indices
 from casppd.compilation import kernel
 from casppd.problem.arguments import INFINITE_BOUND, Arguments
 from casppd.problem.evaluator import Evaluator
@@ -19,13 +19,13 @@ class Limits(NamedTuple):
 
     lower: Floats
     upper: Floats
-    source: Integers  # for each variable's lower and upper bound, which simple row set it
+    source: IntegerTable  # for each variable's lower and upper bound, which simple row set it
     slope: Floats  # a, for each simple row
 
 
 @kernel
 def _tighten(
-    rows: Indices, columns: Indices, values: Floats, x: Floats, keep_equalities: bool, limits: Limits, box: Floats
+    rows: Indices, columns: Indices, values: Floats, x: Floats, keep_equalities: bool, limits: Limits, box: FloatTable
 ) -> None:
     lower, upper, source, slope = limits
     n = len(x)

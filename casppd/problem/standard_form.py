@@ -11,7 +11,7 @@ from casppd.problem.arguments import Arguments
 from casppd.problem.functions import Functions
 from casppd.problem.guess import nearby_guesses
 from casppd.problem.layout import Layout
-from casppd.problem.scaling import choose_scales
+from casppd.problem.scaling import scale_functions, scale_variables
 from casppd.problem.simple_bounds import Limits
 from casppd.solver.form import Units
 from casppd.solver.point import Bounds, Point, push_inside
@@ -134,16 +134,15 @@ class StandardForm:
 
     def _choose_units(self, scaled: bool) -> Units:
         functions, layout, (lower, upper, _, _) = self._functions, self._layout, self._limits
-        variable, row, objective = np.ones(layout.core), np.ones(self.m), 1.0
+        variable, row, objective = np.ones(self.n), np.ones(self.m), 1.0
         if scaled:
-            free = layout.free
-            variable, row, objective = choose_scales(
-                functions.x[free], lower[free], upper[free], self.gradient[: layout.core],
-                self.kkt.jacobian[: len(layout.jacobian_row)], layout.jacobian_row, layout.jacobian_column, self.m,
-            )  # fmt: skip
+            scale_variables(functions.x, lower, upper, layout.free, variable)
+            gradient, entries = self.gradient[: layout.core], (layout.jacobian_row, layout.jacobian_column)
+            objective = scale_functions(gradient, self.kkt.jacobian, *entries, variable, row)
+            variable[layout.core :] = 1.0 / row[layout.slack_row]
         target = lower[functions.n :][layout.rows] * row
         target[layout.slack_row] = 0.0
-        return Units(np.concatenate((variable, 1.0 / row[layout.slack_row])), row, target, objective)
+        return Units(variable, row, target, objective)
 
     def _go_to(self, z: Floats) -> None:
         if _scatter(z, self.units.variable, self._layout.free, self._functions.x):

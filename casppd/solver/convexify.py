@@ -18,6 +18,8 @@ LARGEST_SHIFT = 1e30
 FIRST_GROWTH = 100.0
 GROWTH = 8.0
 DECAY = 3.0
+ACCELERATION = 2.0  # of the decay, while each first try succeeds
+FASTEST_DECAY = 100.0
 
 SMALLEST_THETA = 1e-3
 THETA_GROWTH = 4.0
@@ -36,7 +38,7 @@ class Convexifier:
         if form.projection is not None:
             self._exact, self._correction = np.zeros((2, len(form.projection.rows)))
         self._projected = False
-        self._last_shift = 0.0
+        self._last_shift, self._decay = 0.0, DECAY
         self._last_theta = 1.0
         self._skip_exact = False
         self.changed = False  # whether H~ differs from H
@@ -99,7 +101,7 @@ class Convexifier:
 
     def _try_shifts(self, proximal: float) -> bool:
         growth = GROWTH if self._last_shift else FIRST_GROWTH
-        shift = first = max(self._last_shift / DECAY, SMALLEST_SHIFT) if self._last_shift else FIRST_SHIFT
+        shift = first = max(self._last_shift / self._decay, SMALLEST_SHIFT) if self._last_shift else FIRST_SHIFT
         shift = max(shift, proximal)
         while not self.is_convex(proximal + shift):
             shift *= growth
@@ -107,5 +109,6 @@ class Convexifier:
                 return False
         # Where even last time's shift was barely enough, the exact Hessian will not do next time.
         self._skip_exact = shift > first and self._last_shift > 0.0
+        self._decay = DECAY if shift > first else min(self._decay * ACCELERATION, FASTEST_DECAY)
         self._last_shift = shift
         return True

@@ -36,14 +36,14 @@ def leave_saddle(descent: Descent, stage: Stage) -> bool:
         return False
 
     # The shift is now within a small factor of the lowest eigenvalue, on which inverse iteration converges.
-    n = form.n
+    n, metric = form.n, subproblem.metric()
     right, step = np.zeros((2, form.kkt.size))
     step[:n] = np.random.default_rng(0).standard_normal(n)
     for _ in range(INVERSE_ITERATIONS):
-        right[:n] = step[:n] / largest(step[:n])
+        right[:n] = metric * step[:n] / largest(step[:n])
         if not subproblem.solve(right, step):
             return False
-    curvature = float(right[:n] @ step[:n] - shift * step[:n] @ step[:n])
+    curvature = float(right[:n] @ step[:n] - shift * metric @ step[:n] ** 2)
     if not curvature < 0.0:
         return False
     step[n:] = 0.0

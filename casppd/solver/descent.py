@@ -1,25 +1,29 @@
 """One outer iteration of the staged method: convexify, solve the subproblem roughly, search the line."""
 
+import math
+
 from casppd.linalg.kkt import Inertia
 from casppd.solver.convexify import Convexifier
 from casppd.solver.form import Form
 from casppd.solver.line_search import LineSearch
 from casppd.solver.monitor import Monitor, StepReport
+from casppd.solver.path_following import margin_for
 from casppd.solver.point import Point, new_point
 from casppd.solver.stage import Stage
-from casppd.solver.subproblem import StepLengths, Subproblem
+from casppd.solver.subproblem import Move, Subproblem
 
-BOUNDARY_FRACTION = 0.99
-CLOSEST_FRACTION = 1e-8
 MOST_INNER_STEPS = 5
 INNER_REMAINDER = 0.5  # of the subproblem's residual, at which the inner iteration has done enough
-CORRECT_BELOW = 0.9
-CORRECTION_GAIN = 1.0
+
+# A corrector costs a back-solve, and is tried while a step is short or leaves products far above tau.
+MOST_CORRECTORS = 3
+LONG_STEP = 0.9
+CENTRED = 5.0
+STRETCH, REACH = 1.5, 0.2  # a centrality corrector aims at STRETCH * length + REACH
 
 SHORT_STEP = 0.1
 FIRST_PROXIMAL = 1e-4
-PROXIMAL_GROWTH = 10.0
-PROXIMAL_DECAY = 10.0
+PROXIMAL_FACTOR = 10.0
 SMALLEST_PROXIMAL = 1e-8
 MOST_RETRIES = 6
 RETRY_GROWTH = 100.0
@@ -35,7 +39,6 @@ class Descent:
         self.convexifier = Convexifier(form, self.subproblem, monitor)
         self.line_search = LineSearch(form, self.subproblem, relaxed)
         self.proximal = 0.0  # a shift that grows after short steps, like a shrinking trust region
-        self.most_inner_steps = MOST_INNER_STEPS
 
     def accept_trial(self) -> None:
         self.point, self.trial = self.trial, self.point
@@ -49,65 +52,69 @@ class Descent:
             if not self.convexifier.factorise(max(self.proximal, least_shift)):
                 return None
             shift = self.subproblem.shift
-            reach = self._find_direction(stage)
-            accepted = reach and self.line_search.search(self.point, stage, self.trial)
-            if reach and accepted:
-                self._adapt_proximal(accepted.alpha, shift)
+            covered = self._find_direction(stage)
+            accepted = covered and self.line_search.search(self.point, stage, self.trial)
+            if covered and accepted:
+                alpha, change, trials, kind = accepted
+                if alpha < SHORT_STEP:
+                    self.proximal = max(FIRST_PROXIMAL, PROXIMAL_FACTOR * self.proximal)
+                elif alpha == 1.0:
+                    self.proximal = self.proximal / PROXIMAL_FACTOR if self.proximal > SMALLEST_PROXIMAL else 0.0
                 self.accept_trial()
-                alpha = accepted.alpha * reach[0]
-                return StepReport(accepted.change, shift, alpha, reach[1], accepted.trials, accepted.kind)
+                return StepReport(change, shift, alpha * covered[0], covered[1], trials, kind)
             self.proximal = max(FIRST_PROXIMAL, RETRY_GROWTH * shift)
         return None
 
-    def _adapt_proximal(self, alpha: float, shift: float) -> None:
-        if alpha < SHORT_STEP:
-            self.proximal = max(FIRST_PROXIMAL, PROXIMAL_GROWTH * self.proximal)
-        elif alpha == 1.0:
-            self.proximal = self.proximal / PROXIMAL_DECAY if self.proximal > SMALLEST_PROXIMAL else 0.0
-
     def _find_direction(self, stage: Stage) -> tuple[float, float] | None:
         """Take inner steps until the bounds no longer block them; return the primal and dual share covered."""
-        subproblem = self.subproblem
-        fraction = 1.0 - max(min(1.0 - BOUNDARY_FRACTION, stage.tau), CLOSEST_FRACTION)
+        subproblem, margin = self.subproblem, margin_for(stage.tau)
         primal_left = dual_left = 1.0
-        for count in range(self.most_inner_steps):
+        is_newton_step = False
+        for count in range(MOST_INNER_STEPS):
             if count:
                 subproblem.linearise()
                 if subproblem.factorise() is not Inertia.CONVEX:
                     break
-            lengths = self._aim(stage.tau, fraction)
-            if lengths is None:
+            newton = subproblem.aim(stage.tau, margin)
+            if newton is None:
                 if count == 0:
                     return None
                 break
-            subproblem.advance(lengths.primal, lengths.dual)
-            primal_left *= 1.0 - lengths.primal
-            dual_left *= 1.0 - lengths.dual
+            move = self._corrected(newton, stage.tau, margin)
+            is_newton_step = count == 0 and move is newton
+            subproblem.advance(move, move.primal, move.dual)
+            primal_left *= 1.0 - move.primal
+            dual_left *= 1.0 - move.dual
             if primal_left <= INNER_REMAINDER:
                 break
-        if self.line_search.descends(self.point, stage) or (count == 0 and not self._corrected):
+        if self.line_search.descends(self.point, stage) or is_newton_step:
             return 1.0 - primal_left, 1.0 - dual_left
-        # Only the first Newton step is certain to descend.
+        return self._take_newton_step(stage, refactorise=count > 0)
+
+    def _take_newton_step(self, stage: Stage, refactorise: bool) -> tuple[float, float] | None:
+        """Only the plain first step is certain to descend."""
+        subproblem = self.subproblem
         subproblem.begin(self.point, stage)
         subproblem.linearise()
-        if count and subproblem.factorise() is not Inertia.CONVEX:
+        if refactorise and subproblem.factorise() is not Inertia.CONVEX:
             return None
-        lengths = subproblem.aim(stage.tau, fraction)
-        if lengths is None:
+        move = subproblem.aim(stage.tau, margin_for(stage.tau))
+        if move is None:
             return None
-        subproblem.advance(lengths.primal, lengths.dual)
+        subproblem.advance(move, move.primal, move.dual)
         self.line_search.descends(self.point, stage)
-        return lengths.primal, lengths.dual
+        return move.primal, move.dual
 
-    def _aim(self, tau: float, fraction: float) -> StepLengths | None:
-        """The Newton step, with Mehrotra's correction where a bound blocks it and the correction helps."""
-        subproblem = self.subproblem
-        plain = subproblem.aim(tau, fraction)
-        self._corrected = False
-        if plain is None or min(plain.primal, plain.dual) >= CORRECT_BELOW:
-            return plain
-        corrected = subproblem.aim(tau, fraction, correction=plain.primal * plain.dual)
-        if corrected and corrected.primal * corrected.dual > CORRECTION_GAIN * plain.primal * plain.dual:
-            self._corrected = True
-            return corrected
-        return subproblem.aim(tau, fraction)
+    def _corrected(self, move: Move, tau: float, margin: float) -> Move:
+        for count in range(MOST_CORRECTORS):
+            if min(move.primal, move.dual) >= LONG_STEP and move.largest_product <= CENTRED * tau:
+                break
+            if count == 0:
+                better = self.subproblem.aim(tau, margin, move, math.sqrt(move.primal * move.dual))
+            else:
+                primal, dual = (min(1.0, STRETCH * length + REACH) for length in (move.primal, move.dual))
+                better = self.subproblem.recentre(tau, margin, move, primal, dual)
+            if better is None or better.primal * better.dual < move.primal * move.dual:
+                break
+            move = better
+        return move

@@ -11,10 +11,11 @@ from casppd.solver.form import Form
 from casppd.solver.monitor import Monitor
 from casppd.solver.optimality import OptimalityTest
 from casppd.solver.point import Point
-from casppd.solver.schedule import STAGE_SOLVED, lower_tau
+from casppd.solver.schedule import lower_tau
 from casppd.solver.stage import Stage
 
 FIRST_TAU = 1e-2  # per unit of violation
+STAGE_SOLVED = 10.0  # times tau
 STATIONARY = 1e-7
 LOOSELY_STATIONARY = 1e-4  # enough where no further step can be found
 REWEIGH = 0.25  # of the violation, at which the penalty is brought back to its size

@@ -5,7 +5,6 @@ under a watchdog (Section 4.2). Here a filter (Waechter and Biegler 2006) guards
 that none has to be taken back.
 """
 
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +20,6 @@ BACKTRACK = 0.5
 MOST_TRIALS = 30
 ROUNDING = 10 * EPSILON
 NEGLIGIBLE_CHANGE = 1e-14
-MEMORY = 4  # values of phi in the non-monotone reference
 
 MOST_CORRECTIONS = 3
 SLOWEST_CORRECTION = 0.9
@@ -46,13 +44,11 @@ class LineSearch:
         self._right, self._correction, corrected = np.zeros((3, form.kkt.size))
         self._corrected = Direction(corrected, subproblem.direction.mu)
         self._filter: list[Merit] = []
-        self._recent: deque[float] = deque(maxlen=MEMORY)
         self._first_residual = 0.0
 
     def forget(self) -> None:
         """The stage has changed, and earlier values no longer compare."""
         self._filter.clear()
-        self._recent.clear()
 
     def descends(self, point: Point, stage: Stage) -> bool:
         """Measure the slopes along the subproblem's direction, which `search` then uses."""
@@ -67,7 +63,6 @@ class LineSearch:
         form, direction = self._form, self._subproblem.direction
         self._here = here = merit(form.bounds, stage, point)
         self._first_residual = self._first_residual or max(1.0, here.residual)
-        self._recent.append(here.phi)
         alpha = 1.0
         for trials in range(1, MOST_TRIALS + 1):
             change = move(form.bounds, point, direction, alpha, stage.tau, trial)
@@ -98,8 +93,7 @@ class LineSearch:
                     return "f"
             elif self._improves_on(here, there):
                 return "h"
-        reference = max(self._recent)
-        lower = there.phi <= reference + ARMIJO * alpha * min(self._slope, 0.0) + ROUNDING * abs(reference)
+        lower = there.phi <= here.phi + ARMIJO * alpha * min(self._slope, 0.0) + ROUNDING * abs(here.phi)
         return "p" if lower else ""
 
     @staticmethod

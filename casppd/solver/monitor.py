@@ -37,7 +37,7 @@ class Monitor:
         self.settings, self._observer = settings, observer
         self._deadline = started + settings.max_wall_time
         self.history: list[Record] = []
-        self.inner_iterations = self.factorisations = 0
+        self.inner_iterations = self.factorisations = self.solves = 0
         self.factorisation_time = self.solve_time = self.projection_time = 0.0
         self.best: Point | None = None
         self.best_errors: Errors | None = None

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import Floats
+from casppd.arrays import Floats, FloatTable
 from casppd.compilation import kernel
 from casppd.linalg.kkt import Matrix
 from casppd.solver.form import Form, Units
@@ -53,17 +53,20 @@ def _measure(
     omega: Floats,
     tau: float,
     residual: Floats,
-    rows: Floats,
+    rows: FloatTable,
 ) -> tuple[float, ...]:
     z, y, c, n, m = point.z, point.y, point.c, len(point.z), len(point.y)
-    slope, terms = rows[0], rows[1]
+    slope, terms, value_size = rows[0], rows[1], rows[2]
     size = largest_z = 0.0
     for j in range(n):
         residual[j] = gradient[j]
         size = max(size, abs(gradient[j]) / units.variable[j])
         largest_z = max(largest_z, abs(z[j]))
     for i in range(m):
-        slope[i], terms[i] = 0.0, abs(units.target[i])
+        slope[i], value_size[i] = 0.0, abs(units.target[i])
+        terms[i] = value_size[i]
+    for entry in matrix.singleton:
+        value_size[matrix.row[entry] - n] = abs(z[matrix.column[entry]])
     for entry in range(matrix.jacobian_start, matrix.jacobian_end):
         i, j, value = np.uint32(matrix.row[entry] - n), matrix.column[entry], matrix.value[entry]
         residual[j] += value * y[i]
@@ -85,7 +88,8 @@ def _measure(
         total += abs(y[i])
         largest_y = max(largest_y, abs(y[i]))
         off, rounding = abs(c[i] - omega[i] * y[i]), TERM_SHARE * terms[i]
-        violation = max(violation, off / max(units.row[i], min(slope[i], STEEPEST_ROW * units.row[i]), rounding))
+        allowance = min(max(slope[i], value_size[i]), max(min(slope[i], STEEPEST_ROW * units.row[i]), rounding))
+        violation = max(violation, off / max(units.row[i], allowance))
         primal = max(primal, off / max(1.0, rounding))
         stage_off = abs(c[i] + stage.shift[i] - stage.penalty[i] * y[i])
         stage_primal = max(stage_primal, stage_off / max(1.0, rounding))
@@ -121,7 +125,7 @@ class OptimalityTest:
     def __init__(self, form: Form) -> None:
         self._form = form
         self.residual = np.zeros(form.n)  # the gradient of the Lagrangian at the point last measured
-        self._rows = np.zeros((2, form.m))
+        self._rows = np.zeros((3, form.m))
 
     def measure(self, point: Point, stage: Stage) -> Errors:
         form = self._form

@@ -207,10 +207,10 @@ class PaperMethod:
         subproblem.linearise()
         if subproblem.factorise() is not Inertia.CONVEX:
             return False
-        lengths = subproblem.aim(self.stage.tau, 1.0)
-        if lengths is None or lengths.primal < 1.0:
+        newton = subproblem.aim(self.stage.tau, 0.0)
+        if newton is None or newton.primal < 1.0:
             return False
-        subproblem.advance(1.0, 1.0)
+        subproblem.advance(newton, 1.0, 1.0)
         move(form.bounds, primal, subproblem.direction, 1.0, self.stage.tau, self._trial)
         phi = self._phi(self.point)
         # Near the minimiser phi changes by less than its rounding, and the step is taken on trust.

@@ -11,19 +11,19 @@ from casppd.solver.optimality import Errors
 from casppd.solver.stage import Stage
 
 FIRST_TAU = 0.1
-FIRST_PENALTY = 1e-6
+FIRST_PENALTY = 1e-3
 SMALLEST_PENALTY = 1e-22
 DAMPING = 1e-5
 
-STAGE_SOLVED = 10.0  # times tau
-TAU_FACTOR = 0.2
+STAGE_SOLVED = 100.0  # times tau
+TAU_FACTOR = 0.1
 TAU_POWER = 1.5
 FINAL_TAU = 0.1  # of the tolerance
 PROGRESS = 0.9  # of the error, which earns a new reference
 FEASIBILITY_GAIN = 0.25
 PENALTY_FACTOR = 0.01
 BIAS_DOMINATES = 0.5
-PENALTY_PER_ERROR = 1e-5
+PENALTY_PER_ERROR = 1e-6
 
 
 def lower_tau(tau: float, floor: float) -> float:

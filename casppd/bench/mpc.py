@@ -1,0 +1,54 @@
+"""Timing a nonlinear MPC loop in which each solve starts from the shifted solution of the last."""
+
+from statistics import median
+from time import perf_counter
+
+import numpy as np
+
+from casppd.arrays import Floats
+from casppd.bench.cases import Case
+from casppd.bench.check import check
+from casppd.bench.measure import Row, solver_options
+from casppd.frontend.nlpsol import nlpsol
+
+STEPS = 30
+DISTURBANCE = 1e-3  # of the state, at every step
+IPOPT_BARRIERS = (1e-3, 1e-5, 1e-7)  # Ipopt is timed at the best of these
+IPOPT_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+IPOPT_PUSH = 1e-9
+
+
+def _shifted(values: Floats, stride: int) -> Floats:
+    return np.concatenate((values[stride:], values[-stride:]))
+
+
+def _loop(case: Case, solver: str, own_options: dict[str, object]) -> Row:
+    """The case is ordered as in models/shooting: the initial state is p, and is the second block of g."""
+    plugin, options = solver_options(solver, 60.0)
+    options[plugin] |= own_options
+    function = nlpsol("mpc", plugin, case.expressions._asdict(), options)
+    arguments, states = dict(case.arguments), len(case.arguments["p"])
+    stride = (len(arguments["x0"]) - states) // (len(arguments["lbg"]) // states - 1)
+    random = np.random.default_rng(0)
+    times, iterations, solved = [], [], True
+    for _ in range(1 + STEPS):
+        started = perf_counter()
+        outputs = function(**arguments)
+        times.append(perf_counter() - started)
+        result = {name: value.full().ravel() for name, value in outputs.items()}
+        iterations.append(function.stats()["iter_count"])
+        solved &= function.stats()["success"] and check(case._replace(arguments=arguments), result).passes
+        gaps = _shifted(np.delete(result["lam_g"], np.s_[states : 2 * states]), states)
+        arguments["lam_g0"] = np.insert(gaps, states, result["lam_g"][:states])
+        arguments["x0"], arguments["lam_x0"] = _shifted(result["x"], stride), _shifted(result["lam_x"], stride)
+        disturbed = arguments["x0"][:states] + DISTURBANCE * random.standard_normal(states)
+        arguments["p"] = np.clip(disturbed, arguments["lbx"][:states], arguments["ubx"][:states])
+    return {"solved": bool(solved), "solve_seconds": median(times[1:]), "iterations": median(iterations[1:])}
+
+
+def measure_mpc(case: Case, solver: str) -> Row:
+    if solver != "ipopt":
+        return _loop(case, solver, {})
+    warm = {"warm_start_init_point": "yes"} | {f"warm_start_{name}": IPOPT_PUSH for name in IPOPT_PUSHES}
+    rows = [_loop(case, solver, warm | {"mu_init": barrier}) for barrier in IPOPT_BARRIERS]
+    return min(rows, key=lambda row: (not row["solved"], row["solve_seconds"]))
