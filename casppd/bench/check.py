@@ -16,6 +16,7 @@ class Verdict(NamedTuple):
     objective: float
     violation: float  # relative to the value and to the row's slope
     kkt_error: float  # stationarity and complementarity, relative to the gradient and the multipliers
+    grad_phi: float | None  # for a penalty problem: its largest entry, with the bounds' multipliers for the barrier's
 
     @property
     def passes(self) -> bool:
@@ -31,11 +32,14 @@ def check(case: Case, result: dict[str, Floats]) -> Verdict:
     rows, gradient, jacobian = rows.full().ravel(), gradient.full().ravel(), jacobian.sparse().tocoo()
     slope = np.zeros(len(rows))
     np.maximum.at(slope, jacobian.row, np.abs(jacobian.data))
+    grad_phi = None
     if case.penalty is not None:
         # A row within its bounds is left as it is: it may be a simple bound, which holds exactly.
         held = (given["lbg"] < given["ubg"]) & (given["lbg"] <= rows) & (rows <= given["ubg"])
-        rows = np.where(held, rows, rows - case.penalty.omega * lam_g)
         gradient = gradient + case.penalty.rho * (case.penalty.S @ point)
+        implied = np.where(given["lbg"] == given["ubg"], (rows - given["ubg"]) / case.penalty.omega, lam_g)
+        grad_phi = largest(gradient + jacobian.T @ implied + lam_x)
+        rows = np.where(held, rows, rows - case.penalty.omega * lam_g)
 
     lower, upper = np.concatenate((given["lbx"], given["lbg"])), np.concatenate((given["ubx"], given["ubg"]))
     value, lam = np.concatenate((point, rows)), np.concatenate((lam_x, lam_g))
@@ -44,4 +48,4 @@ def check(case: Case, result: dict[str, Floats]) -> Verdict:
     gap = np.clip(np.where(lam > 0.0, upper - value, value - lower) / unit, 0.0, 1.0)
     residual = np.concatenate((gradient + jacobian.T @ lam_g + lam_x, lam * gap))
     size = max(1.0, largest(gradient), largest(lam))
-    return Verdict(float(objective) * case.objective_unit, float(violation), largest(residual) / size)
+    return Verdict(float(objective) * case.objective_unit, float(violation), largest(residual) / size, grad_phi)

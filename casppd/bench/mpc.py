@@ -13,7 +13,7 @@ from casppd.frontend.nlpsol import nlpsol
 
 STEPS = 30
 DISTURBANCE = 1e-3  # of the state, at every step
-IPOPT_BARRIERS = (1e-3, 1e-5, 1e-7)  # Ipopt is timed at the best of these
+IPOPT_BARRIERS = (1e-3, 1e-5, 1e-7, 1e-9)  # Ipopt is timed at the best of these
 IPOPT_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
 IPOPT_PUSH = 1e-9
 

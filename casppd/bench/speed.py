@@ -19,7 +19,7 @@ PAPER_SECONDS = 120.0
 PATIENCE = 900.0  # seconds for a whole process
 RADAU_ELEMENTS, RADAU_DEGREE = (100, 1000), 3
 SHOOTING_STAGES = (40, 100, 400)
-MPC_STAGES = 40
+MPC_STAGES = (40, 100)
 GROWTH_MODEL, GROWTH_SIZES = "rao.py", (10_000, 100_000, 1_000_000)
 PHASES = ("evaluation", "factorisation", "back_solve", "other")
 
@@ -28,8 +28,8 @@ def _shooting(path: Path, stages: int, solver: str) -> Row:
     return measure(as_case(run_model_file(path)["problem"](stages), {}, Discretisation()), solver, SECONDS)
 
 
-def _mpc(path: Path, solver: str) -> Row:
-    return measure_mpc(as_case(run_model_file(path)["problem"](MPC_STAGES), {}, Discretisation()), solver)
+def _mpc(path: Path, stages: int, solver: str) -> Row:
+    return measure_mpc(as_case(run_model_file(path)["problem"](stages), {}, Discretisation()), solver)
 
 
 def _growth(path: Path, variables: int, solver: str) -> Row:
@@ -89,7 +89,8 @@ def shooting(models: Path) -> str:
 
 
 def mpc(models: Path) -> str:
-    return _race("ipopt", {path.stem: (_mpc, path) for path in find_models([models / "shooting"])})
+    paths = find_models([models / "shooting"])
+    return _race("ipopt", {f"{path.stem} {n}": (_mpc, path, n) for path in paths for n in MPC_STAGES})
 
 
 def growth(models: Path) -> str:
@@ -103,17 +104,18 @@ def growth(models: Path) -> str:
 
 
 def paper(models: Path) -> str:
-    """Both methods on the paper's problems and meshes."""
-    columns = [f"{method} {column}" for method in ("staged", "paper") for column in ("iterations", "ms", "error in J", "grad phi")]
+    """Both methods and Ipopt on the paper's problems and meshes."""
+    solvers = ("ppd", "paper", "ipopt")
+    columns = [f"{solver} {column}" for solver in solvers for column in ("iterations", "ms", "grad phi", "error in J")]
     lines = [["problem", "n", "m", *columns]]
     for path in find_models([models / "paper"]):
         names = run_model_file(path)
         references = [names[name] for name in ("REFERENCE", "OTHER_MINIMUM") if name in names]
-        rows = [isolated(_control, (path, Discretisation("penalty"), solver), PATIENCE) for solver in ("ppd", "paper")]
+        rows = [isolated(_control, (path, Discretisation("penalty"), solver), PATIENCE) for solver in solvers]
         lines.append([path.stem, rows[0]["variables"], rows[0]["constraints"]])
         for row in rows:
             error = min(abs(row["objective"] - reference) / (abs(reference) or 1.0) for reference in references)
-            lines[-1] += [*_outcome(row), f"{error:.1e}", f"{row['grad_phi_norm']:.1e}"]
+            lines[-1] += [*_outcome(row), f"{row['grad_phi']:.0e}", f"{error:.0e}"]
     return layout(lines)
 
 

@@ -12,7 +12,7 @@ from casppd.solver.point import Point, new_point
 from casppd.solver.stage import Stage
 from casppd.solver.subproblem import Move, Subproblem
 
-MOST_INNER_STEPS = 5
+MOST_INNER_STEPS = 10
 INNER_REMAINDER = 0.5  # of the subproblem's residual, at which the inner iteration has done enough
 
 # A corrector costs a back-solve, and is tried while a step is short or leaves products far above tau.

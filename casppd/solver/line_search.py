@@ -25,6 +25,7 @@ MOST_CORRECTIONS = 3
 SLOWEST_CORRECTION = 0.9
 CORRECTION_FRACTION = 0.99
 
+RESIDUAL_GROWTH, RESIDUAL_FLOOR = 10.0, 0.01
 FILTER_MARGIN = 1e-5
 RESIDUAL_RANGE = 1e4  # above and below the first residual: too infeasible, and nearly feasible
 SWITCH_COST_POWER, SWITCH_RESIDUAL_POWER = 2.3, 1.1
@@ -85,7 +86,7 @@ class LineSearch:
     def _verdict(self, there: Merit, alpha: float) -> str:
         """'f' for a lower cost, 'h' for a step that the filter allows, 'p' for a lower phi, '' for none."""
         here = self._here
-        if self._relaxed and there.residual <= RESIDUAL_RANGE * self._first_residual and self._passes(there):
+        if self._relaxed and there.residual <= min(RESIDUAL_RANGE * self._first_residual, RESIDUAL_GROWTH * max(here.residual, 1.0, RESIDUAL_FLOOR * self._form.m)) and self._passes(there):
             fall = min(-self._cost_slope, 1.0 / EPSILON)
             nearly_feasible = here.residual <= self._first_residual / RESIDUAL_RANGE
             if nearly_feasible and fall > 0.0 and alpha * fall**SWITCH_COST_POWER > here.residual**SWITCH_RESIDUAL_POWER:

@@ -21,7 +21,7 @@ class Errors(NamedTuple):
     error: float  # the optimality test: the worst of violation, stationarity and complementarity
     violation: float
     stationarity: float
-    size: float  # what stationarity and complementarity are relative to
+    size: float  # of the scaled objective, to which the final barrier weight is relative
     # Scaled.
     primal: float
     dual: float
@@ -103,11 +103,13 @@ def _measure(
 
     size = max(units.objective, size, multiplier / LARGE_MULTIPLIER)
     scaled_size = max(1.0, total / max(1, m + len(point.mu)) / LARGE_MULTIPLIER)
+    objective_size = min(size, units.objective * max(1.0, abs(point.f[1])))
+    unitless = max(unitless / max(scaled_size * min(1.0, objective_size), abs(point.f[0])), complementarity / objective_size)
     return (
         max(violation, stationarity / size, complementarity / size),
         violation,
         stationarity / size,
-        size,
+        objective_size,
         primal,
         dual / scaled_size,
         complementarity / scaled_size,
@@ -115,7 +117,7 @@ def _measure(
         stage_complementarity / scaled_size,
         largest_y,
         largest_z,
-        max(primal, unitless / max(scaled_size, abs(point.f[0]))),
+        max(primal, unitless),
     )
 
 
@@ -124,10 +126,11 @@ class OptimalityTest:
 
     def __init__(self, form: Form) -> None:
         self._form = form
+        self._no_stage = Stage(form.omega, form.omega, 0.0, 0.0)
         self.residual = np.zeros(form.n)  # the gradient of the Lagrangian at the point last measured
         self._rows = np.zeros((3, form.m))
 
-    def measure(self, point: Point, stage: Stage) -> Errors:
-        form = self._form
+    def measure(self, point: Point, stage: Stage | None = None) -> Errors:
+        form, stage = self._form, stage or self._no_stage
         arrays = (form.kkt.matrix, form.gradient, form.omega, form.tau, self.residual, self._rows)
         return Errors._make(_measure(form.bounds, form.units, stage, point, *arrays))

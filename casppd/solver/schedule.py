@@ -11,12 +11,13 @@ from casppd.solver.optimality import Errors
 from casppd.solver.stage import Stage
 
 FIRST_TAU = 0.1
-FIRST_PENALTY = 1e-3
+FIRST_PENALTY = 1e-4
 SMALLEST_PENALTY = 1e-22
 DAMPING = 1e-5
 
 STAGE_SOLVED = 100.0  # times tau
 TAU_FACTOR = 0.1
+STAGE_FEASIBLE = 10.0  # times tau
 TAU_POWER = 1.5
 FINAL_TAU = 0.1  # of the tolerance
 PROGRESS = 0.9  # of the error, which earns a new reference
@@ -30,6 +31,11 @@ def lower_tau(tau: float, floor: float) -> float:
     return max(floor, min(TAU_FACTOR * tau, tau**TAU_POWER))
 
 
+def penalty_for(error: float, tol: float) -> float:
+    """The working penalty falls with the error, so that it does not slow down Newton's method."""
+    return min(FIRST_PENALTY, PENALTY_PER_ERROR * max(error, tol))
+
+
 def final_tau(form: Form, tol: float, size: float) -> float:
     """The user's barrier weight, or one that passes the optimality test."""
     return form.tau or FINAL_TAU * tol * min(1.0, size)
@@ -39,20 +45,23 @@ class Schedule:
     def __init__(self, form: Form, tol: float, tau: float, penalty: float, reference: Floats | None) -> None:
         self._form, self._tol = form, tol
         self.w = penalty
+        # A row that was scaled down has large multipliers, and keeps the penalty of the user's units.
+        self._row_share = np.minimum(1.0, form.units.row) ** 2
         damping = 0.0 if form.tau else DAMPING
         self.stage = Stage(np.empty(form.m), np.empty(form.m), max(tau, form.tau), damping)
         self._move_reference(np.zeros(form.m) if reference is None else reference)
         self._error = self._primal = math.inf
 
     def _move_reference(self, y: Floats) -> None:
-        np.add(self._form.omega, self.w, out=self.stage.penalty)
-        np.multiply(y, self.w, out=self.stage.shift)
+        w = np.maximum(SMALLEST_PENALTY, self.w * self._row_share)
+        np.add(self._form.omega, w, out=self.stage.penalty)
+        np.multiply(y, w, out=self.stage.shift)
 
     def update(self, y: Floats, errors: Errors, step: StepReport) -> bool:
         """Begin a new stage if the last step has earned one."""
         tau, floor = self.stage.tau, final_tau(self._form, self._tol, errors.size)
         stage_error = errors.of_stage
-        while max(stage_error, errors.primal) <= STAGE_SOLVED * tau and tau > floor:
+        while stage_error <= STAGE_SOLVED * tau and errors.primal <= STAGE_FEASIBLE * tau and tau > floor:
             tau = lower_tau(tau, floor)
             stage_error = max(stage_error, errors.complementarity - tau)
         if step.kind == "t" and tau == self.stage.tau and errors.primal <= STAGE_SOLVED * tau:
@@ -68,7 +77,7 @@ class Schedule:
             if biased and errors.primal > FEASIBILITY_GAIN * self._primal:
                 self.w = max(SMALLEST_PENALTY, PENALTY_FACTOR * self.w)
             if biased or error <= PROGRESS * self._error:
-                self.w = max(SMALLEST_PENALTY, min(self.w, PENALTY_PER_ERROR * max(error, self._tol)))
+                self.w = max(SMALLEST_PENALTY, min(self.w, penalty_for(error, self._tol)))
                 self._move_reference(y)
                 self._error, self._primal = min(error, self._error), errors.primal
                 changed = True

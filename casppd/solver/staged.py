@@ -9,12 +9,13 @@ from casppd.solver.descent import Descent
 from casppd.solver.feasibility import Feasibility, reduce_violation
 from casppd.solver.form import Form
 from casppd.solver.monitor import Monitor, StepReport
+from casppd.solver.multipliers import LARGEST_ESTIMATE, estimate_multipliers
 from casppd.solver.optimality import Errors, OptimalityTest
 from casppd.solver.path_following import follow_path
 from casppd.solver.point import move
-from casppd.solver.schedule import FIRST_PENALTY, FIRST_TAU, Schedule, final_tau
+from casppd.solver.schedule import FIRST_TAU, Schedule, final_tau
 from casppd.solver.stage import Stage
-from casppd.solver.start import Start, estimate_multipliers
+from casppd.solver.start import Start
 from casppd.solver.status import Status
 
 DIVERGED = 1e20
@@ -37,14 +38,15 @@ HUGE_MULTIPLIER = 1e10
 
 QUADRATIC_PENALTY = 1e-13
 QUADRATIC_STEPS = 100
+QUADRATIC_ERROR = 1e-5  # above which the pass has failed, as it does on an infeasible or unbounded QP
 
 
 class StagedRun:
     """One attempt, from one start."""
 
-    def __init__(self, form: Form, monitor: Monitor, test: OptimalityTest, start: Start, penalty: float = FIRST_PENALTY) -> None:
+    def __init__(self, form: Form, monitor: Monitor, test: OptimalityTest, start: Start) -> None:
         self._form, self._monitor, self._test = form, monitor, test
-        self._tol, self._penalty = monitor.settings.tol, penalty
+        self._tol, self._penalty = monitor.settings.tol, start.penalty
         self.descent = Descent(form, monitor, start.point)
         self._exact = not form.omega.any()
         self._saddles = self._restorations = 0
@@ -138,7 +140,7 @@ class StagedRun:
         if outcome is not Feasibility.RESTORED:
             return Status.INFEASIBLE if outcome is Feasibility.STATIONARY else Status.STALLED
         tau = max(self._schedule.stage.tau, min(FIRST_TAU, errors.primal))
-        point.mu[:] = np.minimum(tau / point.gap, 1e3)
+        point.mu[:] = np.minimum(tau / point.gap, LARGEST_ESTIMATE)
         estimate_multipliers(form, monitor, point)
         self._begin_stages(tau, keep_multipliers=False)
         return None
@@ -158,7 +160,7 @@ class StagedRun:
         if not form.evaluate(descent.trial):
             return None
         form.differentiate(descent.trial)
-        if not self._test.measure(descent.trial, subproblem.stage).scaled <= 1e-5:
+        if not self._test.measure(descent.trial, subproblem.stage).scaled <= QUADRATIC_ERROR:
             form.differentiate(descent.point)
             return None
         descent.accept_trial()
