@@ -53,9 +53,9 @@ def as_case(model: Any, mesh: dict[str, Any], how: Discretisation) -> Case:
         case = make_case(model.nlp, model.arguments, how.expand)
         return case._replace(penalty=model._penalty, objective_unit=model._statement.objective_nominal)
     if isinstance(model, ca.Opti):
-        view = live_view(model)
-        nlp = scaled_nlp(view)
-        view.solve_prepare()
+        with live_view(model) as view:
+            nlp = scaled_nlp(view)
+            view.solve_prepare()
         return make_case(nlp, view.arg(), how.expand)._replace(objective_unit=view.f_linear_scale)
     if isinstance(model, dict) and "nlp" in model:
         model = model["nlp"], model.get("args", {})

@@ -41,8 +41,8 @@ def _loop(case: Case, solver: str, own_options: dict[str, object]) -> Row:
         gaps = _shifted(np.delete(result["lam_g"], np.s_[states : 2 * states]), states)
         arguments["lam_g0"] = np.insert(gaps, states, result["lam_g"][:states])
         arguments["x0"], arguments["lam_x0"] = _shifted(result["x"], stride), _shifted(result["lam_x"], stride)
-        disturbed = arguments["x0"][:states] + DISTURBANCE * random.standard_normal(states)
-        arguments["p"] = np.clip(disturbed, arguments["lbx"][:states], arguments["ubx"][:states])
+        # Towards zero, which is away from the limits: pushed against one, the problem may have no solution.
+        arguments["p"] = arguments["x0"][:states] * (1.0 - DISTURBANCE * np.abs(random.standard_normal(states)))
     return {"solved": bool(solved), "solve_seconds": median(times[1:]), "iterations": median(iterations[1:])}
 
 

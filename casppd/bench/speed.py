@@ -14,9 +14,10 @@ from casppd.bench.mpc import measure_mpc
 from casppd.bench.tables import geometric_mean, layout
 from casppd.frontend.nlpsol import nlpsol
 
-SECONDS = 30.0
-PAPER_SECONDS = 120.0
-PATIENCE = 900.0  # seconds for a whole process
+SECONDS = 25.0
+PAPER_SECONDS = 200.0
+PATIENCE = 60.0  # seconds for a whole process, since Ipopt cannot stop within a factorisation
+LONG_PATIENCE = 600.0
 RADAU_ELEMENTS, RADAU_DEGREE = (100, 1000), 3
 SHOOTING_STAGES = (40, 100, 400)
 MPC_STAGES = (40, 100)
@@ -35,7 +36,7 @@ def _mpc(path: Path, stages: int, solver: str) -> Row:
 def _growth(path: Path, variables: int, solver: str) -> Row:
     elements = variables // (2 * RADAU_DEGREE)
     case = load_case(path, Discretisation("radau", elements, RADAU_DEGREE, expand=False))
-    plugin, options = solver_options(solver, PATIENCE)
+    plugin, options = solver_options(solver, LONG_PATIENCE)
     function = nlpsol("growth", plugin, case.expressions._asdict(), options | {"record_time": True})
     function(**case.arguments)
     stats = function.stats()
@@ -98,7 +99,7 @@ def growth(models: Path) -> str:
     for variables in GROWTH_SIZES:
         lines.append([f"{variables:,}"])
         for solver in ("ppd", "ipopt"):
-            row = isolated(_growth, (models / "paper" / GROWTH_MODEL, variables, solver), PATIENCE)
+            row = isolated(_growth, (models / "paper" / GROWTH_MODEL, variables, solver), LONG_PATIENCE)
             lines[-1] += [f"{1e3 * row['per_iteration']:.1f}", f"{row['peak']:.0f}"] if row["solved"] else ["failed", "-"]
     return layout(lines)
 
@@ -111,7 +112,7 @@ def paper(models: Path) -> str:
     for path in find_models([models / "paper"]):
         names = run_model_file(path)
         references = [names[name] for name in ("REFERENCE", "OTHER_MINIMUM") if name in names]
-        rows = [isolated(_control, (path, Discretisation("penalty"), solver), PATIENCE) for solver in solvers]
+        rows = [isolated(_control, (path, Discretisation("penalty"), solver), LONG_PATIENCE) for solver in solvers]
         lines.append([path.stem, rows[0]["variables"], rows[0]["constraints"]])
         for row in rows:
             error = min(abs(row["objective"] - reference) / (abs(reference) or 1.0) for reference in references)

@@ -59,19 +59,17 @@ class Radau(Scheme):
 class FiniteElements(Scheme):
     """The finite-element quadrature penalty: the integral of the squared residuals, over 2 `omega`, is a cost.
 
-    States and controls are continuous. `rho` / 2 weighs their squared H1 norm, in which the derivatives
-    of the controls have the further weight `smoothing`. `elements` is as for Radau.
+    States and controls are continuous, and `rho` / 2 weighs their squared H1 norm. `elements` is as for Radau.
     """
 
     def __init__(
-        self, elements: Any = 40, degree: int = 4, *, omega: float = 1e-6, rho: float = 1e-6, smoothing: float = 0.1
+        self, elements: Any = 40, degree: int = 4, *, omega: float = 1e-6, rho: float = 1e-6
     ) -> None:
         super().__init__(elements, degree)
         if not 0.0 < omega < math.inf:
             raise ValueError(f"omega must be a positive number, not {omega!r}")
-        for name, value in (("rho", rho), ("smoothing", smoothing)):
-            if not 0.0 <= value < math.inf:
-                raise ValueError(f"{name} must be a number of at least 0, not {value!r}")
-        self.omega, self.rho, self.smoothing = omega, rho, smoothing
+        if not 0.0 <= rho < math.inf:
+            raise ValueError(f"rho must be a number of at least 0, not {rho!r}")
+        self.omega, self.rho = omega, rho
         self._rule = gauss(2 * degree)
         self._state_space = self._control_space = Space(self.mesh, lobatto_points(degree + 1))

@@ -121,8 +121,8 @@ class Transcription:
         """S is the Gram matrix of the H1 norm. Without the controls' derivatives a singular arc would ring."""
         weights, space = sparse.diags(self._weights), scheme._state_space
         values, slopes = space.matrix(self._places), space.matrix(self._places, derivative=True) / self._length
-        mass, stiffness = values.T @ weights @ values, slopes.T @ weights @ slopes
-        grams = [mass + stiffness, mass + scheme.smoothing * stiffness, sparse.identity(1), 0.0 * weights]
+        gram = values.T @ weights @ values + slopes.T @ weights @ slopes
+        grams = [gram, gram, sparse.identity(1), 0.0 * weights]
         blocks = [sparse.kron(gram, sparse.identity(len(n))) for gram, n in zip(grams, self._nominals, strict=True) if len(n)]
         matrix = sparse.block_diag(blocks, format="csr")
         matrix.eliminate_zeros()

@@ -39,12 +39,12 @@ def _problem(opti: ca.Opti, view: ca.OptiAdvanced, options: dict[str, Any]) -> O
 
 
 def _solve(opti: ca.Opti, options: dict[str, Any], accept_limits: bool) -> OptiSol:
-    state, view = _state(opti), live_view(opti)
-    solver = _problem(opti, view, options).solver
-    view.solve_prepare()
+    with live_view(opti) as view:
+        solver = _problem(opti, view, options).solver
+        view.solve_prepare()
     arguments = as_arguments(view.arg(), solver.shapes)
     assert arguments is not None
-    callback = getattr(opti, "_fh", None)
+    state, callback = _state(opti), getattr(opti, "_fh", None)
 
     def store(solution: Solution) -> None:
         view.res({"x": solution.x, "lam_g": solution.lam_g} if len(solution.lam_g) else {"x": solution.x})
@@ -136,8 +136,8 @@ class Opti(ca.Opti):
             named, names_in, names_out, *rest = arguments
             arguments = ([named[k] for k in names_in], [named[k] for k in names_out], names_in, names_out, *rest)
         inputs, outputs, *rest = arguments
-        view = live_view(self)
-        results = _problem(self, view, options).symbolic_solve(view, list(inputs), [ca.MX(each) for each in outputs])
+        with live_view(self) as view:
+            results = _problem(self, view, options).symbolic_solve(view, list(inputs), [ca.MX(each) for each in outputs])
         return ca.Function(name, inputs, results, *rest)
 
 

@@ -1,5 +1,7 @@
 """The nonlinear program inside an Opti, and the solver that is kept for it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import casadi as ca
@@ -11,14 +13,18 @@ from casppd.problem.arguments import BadArgument
 from casppd.problem.diagnosis import MOST_NAMED, Diagnosis
 
 
-def live_view(opti: ca.Opti) -> ca.OptiAdvanced:
+@contextmanager
+def live_view(opti: ca.Opti) -> Iterator[ca.OptiAdvanced]:
     """A baked view that shares the Opti's state; `opti.advanced` is only a copy."""
     view = ca.OptiAdvanced(opti)
-    if getattr(opti, "_cb", None) is not None:
-        opti.callback_class(opti._cb)  # making the view has dropped the callback of CasADi's own solvers
-    if view.problem_dirty():
-        view.bake()
-    return view
+    opti.callback_class()  # with a callback and none of its own solvers, CasADi's solve_prepare crashes
+    try:
+        if view.problem_dirty():
+            view.bake()
+        yield view
+    finally:
+        if getattr(opti, "_cb", None) is not None:
+            opti.callback_class(opti._cb)
 
 
 def _place(view: ca.OptiAdvanced, expression: ca.MX) -> str:

@@ -25,6 +25,7 @@ CHOICES = {
 }
 LEAST_INTEGER = {"max_iter": 0, "print_level": 0, "threads": 1}
 WEIGHTS = ("rho", "omega", "tau")
+MISSPELT = 0.92  # similarity to one of our names
 SYMMETRY_TOLERANCE = 1e-10
 
 JIT = ("jit", "compiler", "jit_options", "jit_cleanup", "jit_name", "jit_temp_suffix", "jit_serialize")
@@ -139,7 +140,7 @@ def read_options(given: dict[str, Any], n: int | None = None) -> Options:
     own, rest = split_group(given, SOLVER_NAME)
     ipopts, general = split_group(rest, "ipopt")
     for name in [name for name in own if name not in SETTINGS]:
-        if not is_ipopt_option(name):
+        if not is_ipopt_option(name) or difflib.get_close_matches(name, SETTINGS, cutoff=MISSPELT):
             raise _unknown(f"ppd.{name}", (f"ppd.{setting}" for setting in SETTINGS))
         ipopts[name] = own.pop(name)
     for name in general:

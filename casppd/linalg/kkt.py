@@ -36,6 +36,7 @@ class Pattern(NamedTuple):
 class Inertia(enum.Enum):
     CONVEX = enum.auto()  # H + diag(a) + J' diag(1/b) J is positive definite
     NONCONVEX = enum.auto()
+    SINGULAR = enum.auto()
     SPOILED = enum.auto()  # fewer than m negative eigenvalues, which only rounding can cause
 
 
@@ -179,15 +180,16 @@ class KKTSystem:
         self._caution += 1
         return True
 
-    def factorise(self) -> Inertia:
-        matrix = self.matrix
+    def factorise(self, even_if_nonconvex: bool = False) -> Inertia:
+        """Unless asked otherwise, it stops as soon as the matrix is known not to be convex."""
+        matrix, wanted = self.matrix, self._negatives
         _condense(matrix)
         self._trusted = False
-        threshold = THRESHOLDS[self._caution]
-        negatives = self._factorisation.factorise(matrix.value, matrix.condensed, threshold, self._negatives)
-        if negatives == self._negatives:
-            return Inertia.CONVEX
-        return Inertia.NONCONVEX if negatives > self._negatives or negatives == SINGULAR else Inertia.SPOILED
+        most = self.size if even_if_nonconvex else wanted
+        negatives = self._factorisation.factorise(matrix.value, matrix.condensed, THRESHOLDS[self._caution], most)
+        if negatives == SINGULAR:
+            return Inertia.SINGULAR
+        return Inertia.CONVEX if negatives == wanted else Inertia.NONCONVEX if negatives > wanted else Inertia.SPOILED
 
     def solve(self, right: Floats, x: Floats, accuracy: float) -> float:
         """Solve into x, refining to a relative residual of `accuracy` if possible; return the one reached."""

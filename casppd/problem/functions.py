@@ -45,7 +45,11 @@ class Functions:
         self._constant_jacobian = self._constant_hessian = False
 
         self.values = Evaluator(expressions.function("nlp_fg", options.function_options), [self.x, self.p])
-        self.first = Evaluator(self._first_derivatives(), [self.x, self.p])
+        try:
+            self.first = Evaluator(self._first_derivatives(), [self.x, self.p])
+        except RuntimeError as error:
+            advice = "A Callback needs a Jacobian, or the option enable_fd"
+            raise RuntimeError(f"CasADi cannot form the problem's first derivatives. {advice}.\n{error}") from error
         self.f, self.g = self.values.outputs
         self.gradient, self.jacobian = self.first.outputs
         self.jacobian_row, self.jacobian_column = _triplets(self.first.function.sparsity_out(1))

@@ -36,6 +36,7 @@ DIVERGED = 1e20
 class Enhancements:
     """Each can be left out, to show what it is worth."""
 
+    extension: bool = True
     watchdog: bool = True
     newton_step: bool = True
 
@@ -82,7 +83,7 @@ class PaperMethod:
             step = self._watchdog_step()
             if self._enhancements.newton_step and self._newton_step():
                 step = step._replace(kind="N")
-            idle = idle + 1 if abs(self._phi(self.point) - before) <= ROUNDING * abs(before) else 0
+            idle = idle + 1 if abs(self._phi(self.point) - before) <= self._noise(before) else 0
             if idle == IDLE_STEPS:
                 return Status.STALLED
         return Status.SOLVED
@@ -116,19 +117,21 @@ class PaperMethod:
         self._convexifier.load(primal)
         subproblem.begin(primal, self.stage)
         subproblem.inner.mu[:] = EPSILON * primal.gap  # M has no barrier terms
-        subproblem.shift = 0.0
-        subproblem.linearise()
-        if subproblem.factorise() is not Inertia.CONVEX:
+        if not self._convexifier.is_convex(0.0):
             self._convexifier.project(1.0)
-        for subproblem.shift in FALLBACK_SHIFTS:
+        tolerance = INNER_TOLERANCE * self._monitor.settings.tol
+        for shift in FALLBACK_SHIFTS:
+            subproblem.shift = shift
             subproblem.begin(primal, self.stage)
-            tolerance = INNER_TOLERANCE * self._monitor.settings.tol
             if start_at_centre(self._form, primal, subproblem) and follow_path(subproblem, tolerance):
                 return True
         return False
 
     def _phi(self, point: Point) -> float:
         return merit(self._form.bounds, self.stage, point).phi
+
+    def _noise(self, phi: float) -> float:
+        return ROUNDING * (abs(phi) + abs(float(self.point.f[0])))
 
     def _slope(self, step: Floats) -> float:
         form = self._form
@@ -163,18 +166,18 @@ class PaperMethod:
         alpha, longest, change, trials = 0.0, 1.0, 0.0, 0
         while longest <= LARGEST_ALPHA:
             phi, slope = self._phi(self.point), self._slope(direction.step)
-            if alpha and not slope < -ROUNDING * abs(phi):
+            if alpha and not slope < -self._noise(phi):
                 break
             length, inside = longest, longest_step(self._form.bounds, self.point.gap, direction.step)
             while length >= SMALLEST_ALPHA * longest:
                 if length < inside:
                     trials += 1
                     moved = move(self._form.bounds, self.point, direction, length, self.stage.tau, self._trial)
-                    if self._accept(phi + GAMMA * length * slope + ROUNDING * abs(phi), relaxed and not alpha):
+                    if self._accept(phi + GAMMA * length * slope + self._noise(phi), relaxed and not alpha):
                         alpha, change = alpha + length, change + moved
                         break
                 length *= BETA
-            if length < longest:
+            if length < longest or not self._enhancements.extension:
                 break
             longest *= 2.0
         return StepReport(change, self.subproblem.shift, alpha, 1.0, trials, "w" if relaxed else "p")
@@ -205,7 +208,7 @@ class PaperMethod:
         subproblem.begin(primal, self.stage)
         subproblem.shift = 0.0
         subproblem.linearise()
-        if subproblem.factorise() is not Inertia.CONVEX:
+        if subproblem.factorise(even_if_nonconvex=True) is Inertia.SINGULAR:
             return False
         newton = subproblem.aim(self.stage.tau, 0.0)
         if newton is None or newton.primal < 1.0:
@@ -214,4 +217,4 @@ class PaperMethod:
         move(form.bounds, primal, subproblem.direction, 1.0, self.stage.tau, self._trial)
         phi = self._phi(self.point)
         # Near the minimiser phi changes by less than its rounding, and the step is taken on trust.
-        return self._accept(phi + ROUNDING * abs(phi))
+        return self._accept(phi + self._noise(phi))

@@ -24,7 +24,7 @@ UNITLESS_FACTOR = 10.0  # of tol
 SETTLED_CHANGE = 1e-7
 POLISHING_STEPS = 10
 ACCEPTABLE_STEPS = 15
-TINY_STEPS = 10
+TINY_STEPS, TINY_CHANGE = 10, 1e-9
 
 MOST_SADDLES = 5
 SADDLE_TAU = 1e-4
@@ -120,7 +120,7 @@ class StagedRun:
         self._least_error = min(self._least_error, errors.error)
         acceptable = errors.error <= self._monitor.settings.acceptable_tol
         self._acceptable = self._acceptable + 1 if acceptable and not improved else 0
-        self._tiny = self._tiny + 1 if step.kind == "t" and not improved else 0
+        self._tiny = self._tiny + 1 if step.trials and step.change < TINY_CHANGE and not improved else 0
         if errors.primal < STALL_GAIN * self._least_primal or errors.violation <= self._tol:
             self._least_primal, self._stalled = errors.primal, 0
         elif step.alpha_primal < STALL_ALPHA or errors.largest_y > HUGE_MULTIPLIER:

@@ -212,14 +212,14 @@ class Subproblem:
         """The parts of F_nu at the linearised inner point."""
         return Residuals(*_residuals(self._form.bounds, self.inner, self._form.n, nu))
 
-    def factorise(self) -> Inertia:
+    def factorise(self, even_if_nonconvex: bool = False) -> Inertia:
         monitor = self._monitor
         started = monitor.check_clock()
-        inertia = self._kkt.factorise()
+        inertia = self._kkt.factorise(even_if_nonconvex)
         monitor.factorisations += 1
         if inertia is Inertia.SPOILED and self._kkt.pivot_more_carefully():
             monitor.factorisations += 1
-            inertia = self._kkt.factorise()
+            inertia = self._kkt.factorise(even_if_nonconvex)
         monitor.factorisation_time += perf_counter() - started
         return inertia
 
@@ -231,8 +231,8 @@ class Subproblem:
         self._monitor.solve_time += perf_counter() - started
         if error <= POOR_ACCURACY:
             return True
-        if self._kkt.pivot_more_carefully() and self.factorise() is Inertia.CONVEX:
-            return self.solve(right, x)
+        if self._kkt.pivot_more_carefully():
+            return self.factorise(even_if_nonconvex=True) is not Inertia.SINGULAR and self.solve(right, x)
         return error < 1.0
 
     def _spare(self, base: Move | None) -> _Step:

@@ -25,6 +25,6 @@ def problem():
     ocp.set_der(active, 0.003 * latent - 0.24 * active)
     ocp.set_der(virus, 288 * u * active - infection - 2.4 * virus)
     ocp.subject_to(ocp.initial(states) == START, nominal=NOMINAL)
-    ocp.minimize(1e-5 * ocp.integral(50 * (1 - u) ** 2 - healthy))
+    ocp.minimize(1e-5 * ocp.integral(50 * (1 - u) ** 2 - healthy), nominal=1e-2)  # the running cost's size
     ocp.simulate_guess()
     return ocp

@@ -1,0 +1,123 @@
+"""`casppd compare` and `casppd bench`. circle.nl is  min 3 x + 4 y  s.t.  x^2 + y^2 <= 25."""
+
+import json
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from helpers import ROOT, hs71, run_python, solve, user_environment
+
+from casppd.bench.cases import Discretisation, load_case, make_case
+from casppd.bench.check import check
+from casppd.bench.measure import measure
+from casppd.bench.nl_files import UnreadableModel
+from casppd.bench.speed import SUITES
+from casppd.cli import main
+
+CIRCLE = (ROOT / "tests" / "data" / "circle.nl").read_text()
+
+
+def table(text):
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines() if line.startswith("|")]
+    return {row[0]: row[1:] for row in rows}
+
+
+@pytest.mark.parametrize("name", ["hs71", "race_car", "cart_pole"])
+def test_compare(name, capsys):
+    assert main(["compare", str(ROOT / "models" / f"{name}.py")]) == 0
+    rows = table(capsys.readouterr().out)
+    assert rows[""] == ["ppd", "ipopt"] and rows["passes check"] == ["yes", "yes"]
+    assert float(rows["objective"][0]) == pytest.approx(float(rows["objective"][1]), rel=1e-6)
+
+
+def test_compare_in_penalty_form_as_a_module():
+    done = run_python("-m", "casppd", "compare", "models/paper/hager.py", "--transcription", "penalty", "--solvers", "ppd,paper,ipopt")
+    assert table(done.stdout)["passes check"] == ["yes"] * 3
+
+
+@pytest.mark.parametrize(("source", "message"), [("x = 1", "no function problem()"), ("def problem(): return 3", "returns int")])
+def test_compare_on_a_bad_model(source, message, tmp_path, capsys):
+    (tmp_path / "bad.py").write_text(source)
+    assert main(["compare", str(tmp_path / "bad.py")]) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_check_refutes_wrong_results():
+    case, (result, _) = make_case(*hs71()), solve(*hs71())
+    assert check(case, result).passes
+    assert check(case, result | {"x": result["x"] * 1.001}).violation > 1e-4
+    assert check(case, result | {"lam_g": -result["lam_g"]}).kkt_error > 0.1
+    assert not check(case, result | {"x": result["x"] * np.nan}).passes
+
+
+@pytest.mark.parametrize(
+    ("content", "objective"),
+    [
+        (CIRCLE.encode(), -25),
+        (CIRCLE.replace("\n", "\t# comment \r\n").encode("utf-8-sig"), -25),
+        (CIRCLE.encode("utf-16"), -25),
+        (CIRCLE.replace("O0 0", "O0 1").encode(), 25),
+    ],
+)
+def test_nl_file_is_read(content, objective, tmp_path):
+    (tmp_path / "model.nl").write_bytes(content)
+    assert measure(load_case(tmp_path / "model.nl", Discretisation()), "ppd", 60)["objective"] == pytest.approx(objective)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("", "empty"),
+        ("b" + CIRCLE[1:], "binary"),
+        (CIRCLE[:30], "header is truncated"),
+        (CIRCLE[:-4], "1 gradient entries, but its header announces 2"),
+        (CIRCLE.replace(" 2 1 1 0 0", " 2 1 2 0 0"), "2 objectives"),
+        (CIRCLE.replace(" 1 0\n 0 0", " 1 0 1 0 0 0\n 0 0"), "complementarity"),
+        (CIRCLE.replace(" 0 0 0 0 0\n 2 2", " 0 1 0 0 0\n 2 2"), "integer"),
+        (CIRCLE.replace("o0", "o35"), "if-then-else"),
+        (CIRCLE.replace("o0", "o99"), "CasADi cannot read it"),
+        (CIRCLE.replace("1 25", "1 Infinity"), "Infinity"),
+        (CIRCLE.replace("0 0.5", "0 0,5"), "damaged line '0 0,5'"),
+        (CIRCLE + "S0 1 scale\n0 2\n", "suffixes"),
+    ],
+)
+def test_unreadable_nl_file_names_the_cause(content, cause, tmp_path):
+    (tmp_path / "model.nl").write_text(content)
+    with pytest.raises(UnreadableModel, match=cause):
+        load_case(tmp_path / "model.nl", Discretisation())
+
+
+def test_bench_survives_bad_models(tmp_path, monkeypatch, capsys):
+    sources = {"a.nl": CIRCLE[:30], "b.py": "import os; os._exit(7)", "c.py": "import time; time.sleep(99)", "d.py": "1 / 0", "e.nl": CIRCLE}
+    for name, source in sources.items():
+        (tmp_path / name).write_text(source)
+    monkeypatch.setattr("casppd.bench.commands.SETUP_ALLOWANCE", 1.0)
+    output = tmp_path / "out" / "results.json"
+    assert main(["bench", str(tmp_path), "--solvers", "ppd", "--seconds", "1", "--output", str(output)]) == 0
+    statuses = [rows["ppd"]["status"] for rows in json.loads(output.read_text())["results"].values()]
+    assert statuses == ["Unreadable", "Crashed", "Timed_Out", "Raised", "Solve_Succeeded"]
+    assert "a: its header is truncated" in capsys.readouterr().out
+    assert output.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_ctrl_c_in_bench_keeps_the_results(tmp_path):
+    (tmp_path / "a.nl").write_text(CIRCLE)
+    (tmp_path / "b.py").write_text("import pathlib, time; pathlib.Path('started').touch(); time.sleep(99)")
+    command = [sys.executable, "-m", "casppd", "bench", "."]
+    with subprocess.Popen(command, cwd=tmp_path, env=user_environment(), stdout=subprocess.PIPE, text=True) as child:
+        while not (tmp_path / "started").exists() and child.poll() is None:
+            time.sleep(0.05)
+        child.send_signal(signal.SIGINT)
+        assert "ipopt: 1 of 1 solved" in child.communicate(timeout=60)[0] and child.returncode == 130
+    assert json.loads((tmp_path / "bench-results.json").read_text())["results"]["a"]["ppd"]["solved"]
+
+
+@pytest.mark.parametrize("suite", ["shooting", "mpc"])
+def test_speed_suites_solve_their_problems(suite, monkeypatch):
+    for name in ("SHOOTING_STAGES", "MPC_STAGES"):
+        monkeypatch.setattr(f"casppd.bench.speed.{name}", [20])
+    monkeypatch.setattr("casppd.bench.mpc.STEPS", 2)
+    assert "casppd solves 4 of 4. Over the 4 that both solve" in SUITES[suite](ROOT / "models")

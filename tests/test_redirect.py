@@ -1,0 +1,64 @@
+import sys
+import types
+
+import casadi as ca
+import pytest
+from helpers import QUIET_IPOPT, hs71, run_python
+
+import casppd
+
+OPTIONS = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
+
+
+def who_solves(nlpsol=None):
+    nlp, arguments = hs71()
+    solver = (nlpsol or ca.nlpsol)("S", "ipopt", nlp, OPTIONS)
+    assert float(solver(**arguments)["f"]) == pytest.approx(17.0140173)
+    opti = ca.Opti()
+    x = opti.variable()
+    opti.minimize((x - 2) ** 2)
+    opti.solver("ipopt", {"print_time": False}, OPTIONS["ipopt"])
+    assert opti.solve().value(x) == pytest.approx(2)
+    return {"casppd" if "factorisation_count" in stats else "ipopt" for stats in (solver.stats(), opti.stats())}
+
+
+def test_import_patches_nothing():
+    script = "import casadi as ca; a = ca.nlpsol, dict(vars(ca.Opti)); import casppd; assert a == (ca.nlpsol, dict(vars(ca.Opti)))"
+    run_python("-c", script)
+
+
+def test_context_manager_nests_and_undoes():
+    before = ca.nlpsol, dict(vars(ca.Opti))
+    with casppd.redirect():
+        inner = casppd.redirect()
+        inner.undo()
+        inner.undo()
+        assert who_solves() == {"casppd"}
+    assert who_solves() == {"ipopt"} and before == (ca.nlpsol, dict(vars(ca.Opti)))
+
+
+def test_names_imported_earlier_are_redirected(monkeypatch):
+    client = types.ModuleType("client")
+    client.nlpsol = ca.nlpsol
+    monkeypatch.setitem(sys.modules, "client", client)
+    with casppd.redirect():
+        assert who_solves(client.nlpsol) == {"casppd"}
+    assert who_solves(client.nlpsol) == {"ipopt"}
+
+
+def test_other_solvers_and_explicit_comparisons_are_left_alone():
+    nlp, _ = hs71()
+    with casppd.redirect():
+        assert type(ca.nlpsol("S", "sqpmethod", nlp, {"qpsol": "qrqp"})) is ca.Function
+        assert type(casppd.nlpsol("S", "ipopt", nlp, QUIET_IPOPT)) is ca.Function
+
+
+def test_run_command(tmp_path):
+    (tmp_path / "neighbour.py").write_text("TARGET = 4\n")
+    (tmp_path / "script.py").write_text(
+        "import sys\nfrom casadi import *\nfrom neighbour import TARGET\n"
+        "x = SX.sym('x')\nsolver = nlpsol('S', 'ipopt', {'x': x, 'f': (x - TARGET) ** 2})\n"
+        "if __name__ == '__main__':\n    print(solver()['x'], sys.argv[1:])\n    sys.exit(3)\n"
+    )
+    done = run_python("-m", "casppd", "run", tmp_path / "script.py", "--fast", "1", check=False)
+    assert done.returncode == 3 and done.stdout.startswith("casppd") and done.stdout.endswith("4 ['--fast', '1']\n")

@@ -1,0 +1,45 @@
+import casadi as ca
+import numpy as np
+import pytest
+from helpers import flat, ppd
+
+OUTPUTS = ("x", "f", "g", "lam_x", "lam_g", "lam_p")
+AT = np.array([2.0, 0.7, 0.4, 1.5, 2.0, 0.6, 9.0, 0.3])
+
+
+def solution_map(kind, redundant, **own):
+    """From (p, an active and a fixed bound of x, an equality, an active, a simple and an idle row) to all outputs."""
+    x, p = kind.sym("x", 6), kind.sym("p", 2)
+    f = ca.sumsqr(x - ca.vertcat(p[0], 3, -1, p[1] ** 2, 2, 1)) + ca.sin(x[0] * x[3]) * p[1] + x[4] * x[2]
+    rows = [x[0] + p[1] * x[3] + x[5], x[1] ** 2 + x[3] ** 2, 2 * x[4], ca.sum1(x)]
+    given = ca.MX.sym("given", 8)
+    lbg, ubg = [given[3], -ca.inf, -ca.inf, -ca.inf], [given[3], given[4], given[5], given[6]]
+    if redundant:
+        rows, lbg, ubg = [*rows, 3 * rows[0]], [*lbg, 3 * given[3]], [*ubg, 3 * given[3]]
+    solver = ppd({"x": x, "p": p, "f": f, "g": ca.vertcat(*rows)}, tol=1e-11, **own)
+    result = solver(
+        x0=0.5, p=given[:2], lbg=ca.vertcat(*lbg), ubg=ca.vertcat(*ubg),
+        lbx=ca.vertcat(-9, -9, given[2], -9, -ca.inf, given[7]), ubx=ca.vertcat(9, 9, 9, 9, ca.inf, given[7]),
+    )  # fmt: skip
+    if redundant:  # only this combination of the two rows' multipliers is determined
+        result["lam_g"] = ca.vertcat(result["lam_g"][0] + 3 * result["lam_g"][4], result["lam_g"][1:4])
+    return given, ca.vertcat(*(result[name] for name in OUTPUTS))
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "redundant", "own"),
+    [(ca.SX, False, {}), (ca.MX, False, {}), (ca.SX, True, {}), (ca.SX, False, {"omega": 0.05, "rho": 0.1, "tau": 0.01})],
+)
+def test_jacobian_matches_finite_differences(kind, redundant, own, reverse):
+    given, outputs = solution_map(kind, redundant, **own)
+    function = ca.Function("solution", [given], [outputs])
+    expected = np.column_stack([flat(function(AT + step) - function(AT - step)) / 2e-4 for step in 1e-4 * np.eye(8)])
+    jacobian = ca.jacobian(outputs, given, {"allow_forward": not reverse, "allow_reverse": reverse})
+    np.testing.assert_allclose(ca.Function("slope", [given], [jacobian])(AT).full(), expected, atol=1e-5)
+
+
+def test_jacobian_through_factory():
+    x, p = ca.SX.sym("x", 2), ca.SX.sym("p")
+    solver = ppd({"x": x, "p": p, "f": ca.sumsqr(x - ca.vertcat(p, p**2))})
+    np.testing.assert_allclose(flat(solver.factory("slope", solver.name_in(), ["jac:x:p"])(p=3, lbx=-99, ubx=99)["jac_x_p"]), [1, 6])
