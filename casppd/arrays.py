@@ -5,6 +5,8 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from casppd.compilation import kernel
+
 # The element type and the number of dimensions are what kernels are compiled for.
 Floats = Annotated[NDArray[np.float64], np.float64, 1]
 Integers = Annotated[NDArray[np.int64], np.int64, 1]
@@ -21,6 +23,18 @@ def as_indices(values: Any) -> Indices:
     return np.ascontiguousarray(values, dtype=np.uint32)
 
 
+def filled(size: int, value: float) -> Floats:
+    """In a third of the time of numpy.full, which counts on small problems."""
+    values = np.empty(size)
+    values.fill(value)
+    return values
+
+
+@kernel
 def largest(values: Floats) -> float:
-    """The maximum norm; zero for an empty array."""
-    return float(np.abs(values).max()) if values.size else 0.0
+    """The maximum norm; zero for an empty array, and NaN if an entry is."""
+    peak = 0.0
+    for value in values:
+        if not abs(value) <= peak and peak == peak:
+            peak = abs(value)
+    return peak

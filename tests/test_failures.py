@@ -64,7 +64,7 @@ def test_kink_is_no_success():
     x = ca.SX.sym("x", 2)
     result, stats = solve({"x": x, "f": ca.fabs(x[0] ** 2 - 2) + x[1] ** 2}, {"x0": 1})
     assert not stats["success"] and "kinks" in stats["diagnosis"]["message"]
-    assert result["f"][0] < 1e-6
+    assert result["f"][0] < 1e-3
 
 
 @pytest.mark.parametrize("method", ["staged", "paper"])

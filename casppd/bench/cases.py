@@ -38,8 +38,8 @@ class Case(NamedTuple):
 
 def make_case(nlp: Any, given: dict[str, Any], expand: bool = True) -> Case:
     """Expanded once, so that every solver evaluates the same kind of function."""
-    x, p, _, g = expressions = read_expressions(nlp, expand)
-    arguments = as_arguments(given, [part.shape for part in (x, p, x, x, g, g, x, g)])
+    expressions = read_expressions(nlp, expand)
+    arguments = as_arguments(given, expressions.argument_shapes())
     if arguments is None:
         raise UnreadableModel("its arguments must be numbers or vectors of numbers")
     return Case(expressions, arguments._asdict())

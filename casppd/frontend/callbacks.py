@@ -50,9 +50,7 @@ class _NumericalFunction(ca.Callback):
 
 class SolverNode(_NumericalFunction):
     def __init__(self, name: str, runner: Runner) -> None:
-        x, p, _, g = (ca.Sparsity.dense(*expression.shape) for expression in runner.expressions)
-        self.inputs = [x, p, x, x, g, g, x, g]
-        self.outputs = [x, ca.Sparsity.dense(1, 1), g, x, g, p]
+        self.inputs, self.outputs = [ca.Sparsity.dense(*shape) for shape in runner.shapes], runner.output_patterns
         self._runner = runner
         self._derivatives: list[_NumericalFunction] = []  # CasADi does not keep a Callback alive
         super().__init__(

@@ -5,32 +5,34 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casppd.arrays import Floats
+from casppd.arrays import Floats, filled
 from casppd.problem.arguments import Arguments, BadArgument
 
-DEFAULTS = Arguments(*(np.array(ca.nlpsol_default_in(k)) for k in range(len(Arguments._fields))))
+DEFAULTS = {name: ca.nlpsol_default_in(k) for k, name in enumerate(Arguments._fields)}
 
 
-def as_vector(name: str, value: Any, shape: tuple[int, int]) -> Floats | None:
+def _as_vector(name: str, value: Any, shape: tuple[int, int]) -> Floats | None:
     """None where CasADi has to do the call itself: for symbols, or for several columns of arguments."""
     size = shape[0] * shape[1]
+    if isinstance(value, int | float):
+        return filled(size, value)
     if isinstance(value, ca.DM):
         given = value.shape
-        flat = np.array(value.nonzeros()) if value.is_dense() else value.full().ravel("F")
-    elif isinstance(value, np.ndarray | list | tuple | int | float | np.number):
+        flat = np.array(value.nonzeros(), float) if value.is_dense() else value.full().ravel("F")
+    elif isinstance(value, np.ndarray | list | tuple | np.number):
         try:
             array = np.asarray(value)
         except Exception:  # CasADi's symbols raise a bare Exception here
             return None
         if array.dtype.kind not in "fiub":
             return None
-        given, flat = array.shape, array.astype(float).ravel("F")
+        given, flat = array.shape, array.astype(float, "F").ravel("F")
     else:
         return None
     if flat.size == size and (given == shape or size in given or size <= 1):
         return flat
     if flat.size <= 1:
-        return np.full(size, flat[0] if flat.size else getattr(DEFAULTS, name))
+        return filled(size, flat[0] if flat.size else DEFAULTS[name])
     if len(given) == 2 and given[0] == shape[0] and given[1] % max(shape[1], 1) == 0:
         return None
     raise BadArgument(f"{name} has shape {given}, but must be a scalar or have {size} entries")
@@ -47,8 +49,8 @@ def as_arguments(given: dict[str, Any], shapes: list[tuple[int, int]]) -> Argume
     if unknown := given.keys() - Arguments._fields:
         raise BadArgument(f"Unknown argument {min(unknown)!r}; the arguments are {', '.join(Arguments._fields)}")
     vectors = []
-    for name, default, shape in zip(Arguments._fields, DEFAULTS, shapes, strict=True):
-        vector = as_vector(name, given[name], shape) if name in given else np.full(shape[0] * shape[1], default)
+    for (name, default), shape in zip(DEFAULTS.items(), shapes, strict=True):
+        vector = _as_vector(name, given.get(name, default), shape)
         if vector is None:
             return None
         vectors.append(vector)

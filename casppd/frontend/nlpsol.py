@@ -1,5 +1,6 @@
 """The counterpart of casadi.nlpsol."""
 
+import functools
 import threading
 from typing import Any
 
@@ -11,7 +12,7 @@ from casppd.frontend.conversion import DEFAULTS, as_arguments, as_matrix
 from casppd.frontend.ipopt_options import SAME_MEANING
 from casppd.frontend.options import SOLVER_NAME, copy_options, split_group
 from casppd.frontend.runner import Runner
-from casppd.problem.arguments import Arguments
+from casppd.problem.arguments import Arguments, BadArgument
 from casppd.problem.engine import Solution
 
 casadi_nlpsol = ca.nlpsol  # CasADi's own, whatever is redirected later
@@ -25,28 +26,33 @@ class Solver(ca.Function):
     """A casadi.Function with nlpsol's signature. Numerical calls go straight to the solver."""
 
     def __init__(self, name: str, nlp: Any, options: dict[str, Any]) -> None:
+        if not (name.isidentifier() and ca.Function.check_name(name)):
+            raise BadArgument(f"The solver's name must be a letter followed by letters, digits or single underscores, not {name!r}")
+        self._name, self._given = name, copy_options(options)
         self.runner = Runner(nlp, options)
-        self._given = copy_options(options)
-        node = SolverNode(f"{name}_ppd", self.runner)
-        self.shapes, self._output_patterns = [pattern.shape for pattern in node.inputs], node.outputs
+
+    @functools.cached_property
+    def this(self) -> Any:
+        """The C++ object, which CasADi looks up under this name. It takes longer to build than a small solve."""
+        node = SolverNode(f"{self._name}_ppd", self.runner)
         inputs = node.mx_in()
         # Graphs copy the body of a Function that they call, but only refer to one that is never inlined.
-        call = ca.Function(f"{name}_call", inputs, node.call(inputs), {"never_inline": True})
-        defaults = {"default_in": [float(default) for default in DEFAULTS]}
-        super().__init__(name, inputs, call.call(inputs), Arguments._fields, Solution._fields, defaults)
+        call = ca.Function(f"{self._name}_call", inputs, node.call(inputs), {"never_inline": True})
         with _nodes_lock:
             _nodes_in_use[:] = [entry for entry in _nodes_in_use if entry[0].alive()] + [(ca.WeakRef(call), node)]
+        defaults = {"default_in": list(DEFAULTS.values())}
+        return ca.Function(self._name, inputs, call.call(inputs), Arguments._fields, Solution._fields, defaults).this
 
     def call(self, given: Any, *flags: bool) -> Any:
         is_named = isinstance(given, dict)
         arguments = None
         if is_named or len(given) == len(Arguments._fields):
             named = given if is_named else dict(zip(Arguments._fields, given, strict=True))
-            arguments = as_arguments(named, self.shapes)
+            arguments = as_arguments(named, self.runner.shapes)
         if arguments is None:
             return super().call(given, *flags)
         solution = self.runner.solve(arguments)
-        outputs = list(map(as_matrix, solution, self._output_patterns))
+        outputs = list(map(as_matrix, solution, self.runner.output_patterns))
         return dict(zip(Solution._fields, outputs, strict=True)) if is_named else outputs
 
     def stats(self, memory: int = 0) -> dict[str, Any]:
@@ -56,7 +62,7 @@ class Solver(ca.Function):
         return self.runner.expressions.function()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return load_solver, (storage.pack(self.name(), self.runner, self._given),)
+        return load_solver, (storage.pack(self._name, self.runner, self._given),)
 
     def __copy__(self) -> "Solver":
         return self  # as with any Function, a copy is another handle to the same solver

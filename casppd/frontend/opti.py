@@ -42,7 +42,7 @@ def _solve(opti: ca.Opti, options: dict[str, Any], accept_limits: bool) -> OptiS
     with live_view(opti) as view:
         solver = _problem(opti, view, options).solver
         view.solve_prepare()
-    arguments = as_arguments(view.arg(), solver.shapes)
+    arguments = as_arguments(view.arg(), solver.runner.shapes)
     assert arguments is not None
     state, callback = _state(opti), getattr(opti, "_fh", None)
 

@@ -3,7 +3,6 @@
 import dataclasses
 import difflib
 import math
-import numbers
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -81,7 +80,7 @@ def same_options(first: Any, second: Any) -> bool:
     """Matrices and Functions are the same only if they are one object."""
     if isinstance(first, dict) and isinstance(second, dict):
         return first.keys() == second.keys() and all(same_options(first[name], second[name]) for name in first)
-    return first is second or isinstance(first, str | numbers.Number | list) and first == second
+    return first is second or isinstance(first, str | int | float | list) and first == second
 
 
 def _unknown(name: str, known: Iterable[str]) -> BadArgument:
@@ -91,7 +90,7 @@ def _unknown(name: str, known: Iterable[str]) -> BadArgument:
 
 
 def _checked(name: str, value: Any) -> Any:
-    number = value if isinstance(value, numbers.Real) and not isinstance(value, bool) else math.nan
+    number = value if isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool) else math.nan
     if name in CHOICES:
         valid, wanted = value in CHOICES[name], " or ".join(map(repr, CHOICES[name]))
     elif name in LEAST_INTEGER:

@@ -34,6 +34,9 @@ class Runner:
             message = "CasADi cannot form this problem's Hessian, so casppd uses a limited-memory quasi-Newton one"
             warnings.warn(message, stacklevel=4)
         self.engine = Engine(functions, options.settings, bool(options.general.get("calc_lam_p", True)))
+        self.shapes = self.expressions.argument_shapes()
+        x, p, f, g = (part.sparsity() for part in self.expressions)
+        self.output_patterns = [x, f, g, x, g, p]
         self.lock = threading.RLock()
         self._busy = False
         self._last: tuple[Result, tuple[int, float], float] | None = None

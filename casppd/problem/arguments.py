@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from casppd.arrays import Floats
+from casppd.compilation import kernel
 
 INFINITE_BOUND = 1e19  # and beyond, as in Ipopt
 
@@ -24,20 +25,31 @@ class Arguments(NamedTuple):
     lam_g0: Floats
 
 
-def check_arguments(arguments: Arguments) -> None:
+@kernel
+def _are_plain(arguments: Arguments) -> bool:
+    """The common case, in which there is nothing to report."""
     x0, p, lbx, ubx, lbg, ubg, lam_x0, lam_g0 = arguments
-    lower, upper = np.concatenate((lbx, lbg)), np.concatenate((ubx, ubg))
-    ordered = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
-    if ordered.all() and np.isfinite(np.concatenate((x0, p, lam_x0, lam_g0))).all():
+    plain = True
+    for values in (x0, p, lam_x0, lam_g0):
+        for value in values:
+            plain &= abs(value) < np.inf
+    for lower, upper in ((lbx, ubx), (lbg, ubg)):
+        for k in range(len(lower)):
+            plain &= lower[k] <= upper[k] and lower[k] < np.inf and upper[k] > -np.inf
+    return plain
+
+
+def check_arguments(arguments: Arguments) -> None:
+    if _are_plain(arguments):
         return
     for name, values in arguments._asdict().items():
         may_be_infinite = name in ("p", "lbx", "ubx", "lbg", "ubg")
         for index in np.flatnonzero(np.isnan(values) if may_be_infinite else ~np.isfinite(values)):
             wanted = "a number or an infinity" if may_be_infinite else "a finite number"
             raise BadArgument(f"{name}[{index}] is {'NaN' if np.isnan(values[index]) else 'infinite'}; it must be {wanted}")
-    for position in np.flatnonzero(~ordered):
-        name, index = ("x", position) if position < len(lbx) else ("g", position - len(lbx))
-        raise BadArgument(
-            f"Ill-posed problem detected: lb{name}[{index}] = {lower[position]:g} and ub{name}[{index}] = "
-            f"{upper[position]:g} leave no value; lb <= ub, lb < inf and ub > -inf are required"
-        )
+    for name, lower, upper in (("x", arguments.lbx, arguments.ubx), ("g", arguments.lbg, arguments.ubg)):
+        for index in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+            raise BadArgument(
+                f"Ill-posed problem detected: lb{name}[{index}] = {lower[index]:g} and ub{name}[{index}] = "
+                f"{upper[index]:g} leave no value; lb <= ub, lb < inf and ub > -inf are required"
+            )

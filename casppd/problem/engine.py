@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import nullcontext
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -71,7 +71,7 @@ class Engine:
         given = self.settings.S
         return self.settings.rho * (scipy.sparse.identity(self.functions.n, format="csr") if given is None else given)
 
-    def _layout(self, limits: Limits) -> Layout:
+    def layout(self, limits: Limits) -> Layout:
         kinds = classify(limits.lower, limits.upper)
         layout = self._layouts.pop(kinds, None) or Layout(self.functions, kinds, self.settings, self.regulariser)
         if len(self._layouts) == LAYOUTS_KEPT:
@@ -84,27 +84,16 @@ class Engine:
         self.functions.begin(arguments.p)
         return self.simple_bounds.limits(arguments, self.settings.omega > 0.0, convert)
 
-    def form(self, arguments: Arguments, limits: Limits, helper: ThreadPoolExecutor | None = None) -> StandardForm:
-        layout = self._layout(limits)
-        return StandardForm(self.functions, layout, limits, arguments, self.settings, self.regulariser, helper)
-
     def solve(self, arguments: Arguments, listener: Listener | None = None) -> Result:
         started = perf_counter()
         check_arguments(arguments)
-        with ExitStack() as stack, np.errstate(all="ignore"):
-            helper = stack.enter_context(ThreadPoolExecutor(1)) if self.settings.threads > 1 else None
+        settings = self.settings
+        with ThreadPoolExecutor(1) if settings.threads > 1 else nullcontext() as helper, np.errstate(all="ignore"):
             result = self._solve(arguments, self.limits(arguments), listener, helper, started)
-            if result.status.success and not self._simple_rows_hold(arguments, result.solution.g):
-                # A row such as floor(x) + x has a constant derivative without being affine.
+            is_exact = result.status.success and settings.omega == 0.0
+            if is_exact and not self.simple_bounds.hold(arguments, result.solution.g, settings.acceptable_tol):
                 result = self._solve(arguments, self.limits(arguments, convert=False), listener, helper, started)
         return result
-
-    def _simple_rows_hold(self, arguments: Arguments, g: Floats) -> bool:
-        rows = self.simple_bounds.rows
-        if not len(rows) or self.settings.omega > 0.0:
-            return True
-        excess = np.maximum(arguments.lbg - g, g - arguments.ubg)[rows]
-        return bool((excess <= self.settings.acceptable_tol * (1.0 + np.abs(g[rows]))).all())
 
     def _solve(
         self,
@@ -123,9 +112,9 @@ class Engine:
         monitor = Monitor(settings, started, observe if listener else None)
         analysis_time = 0.0
         try:
-            self._layout(limits)
+            layout = self.layout(limits)
             analysis_time = perf_counter() - started
-            form = self.form(arguments, limits, helper)
+            form = StandardForm(functions, layout, limits, arguments, settings, self.regulariser, helper)
             if not form.is_valid:
                 status = Status.INVALID_NUMBER
             elif settings.method == "paper":

@@ -13,6 +13,10 @@ class Expressions(NamedTuple):
     f: Any
     g: Any
 
+    def argument_shapes(self) -> list[tuple[int, int]]:
+        x, g = self.x.shape, self.g.shape
+        return [x, self.p.shape, x, x, g, g, x, g]
+
     def function(self, name: str = "nlp", options: dict[str, Any] | None = None) -> ca.Function:
         return ca.Function(name, [self.x, self.p], [self.f, self.g], ["x", "p"], ["f", "g"], options or {})
 
@@ -42,28 +46,33 @@ def _fields(nlp: Any) -> dict[str, Any]:
     return {key: getattr(value, "cat", value) for key, value in nlp.items()}
 
 
+def _as_kind(key: str, value: Any, kind: type) -> Any:
+    if isinstance(value, kind):
+        return value
+    if isinstance(value, ca.SX | ca.MX):
+        raise ValueError(f"nlp['{key}'] is {type(value).__name__}, but nlp['x'] is {kind.__name__}")
+    return kind() if value is None else kind(ca.vertcat(*value) if isinstance(value, list | tuple) else value)
+
+
+def dense_column(expression: Any) -> Any:
+    return expression if expression.size2() == 1 and expression.is_dense() else ca.densify(ca.vec(expression))
+
+
 def read_expressions(nlp: Any, expand: bool) -> Expressions:
     fields = _fields(nlp)
     kind = type(fields.get("x"))
     if kind not in (ca.SX, ca.MX):
         raise ValueError("nlp['x'] must be a symbolic SX or MX vector")
-    for key, value in fields.items():
-        if isinstance(value, ca.SX | ca.MX) and not isinstance(value, kind):
-            raise ValueError(f"nlp['{key}'] is {type(value).__name__}, but nlp['x'] is {kind.__name__}")
-        if isinstance(value, list | tuple):
-            fields[key] = ca.vertcat(*value)
-    x, p, f, g = (kind(fields.get(key, kind())) for key in FIELDS)
+    x, p, f, g = (_as_kind(key, fields.get(key), kind) for key in FIELDS)
     for key, symbols in (("x", x), ("p", p)):
         if not symbols.is_valid_input() or not symbols.is_dense():
             raise ValueError(f"nlp['{key}'] must be dense and consist of symbols alone")
     if f.numel() > 1:
         raise ValueError(f"nlp['f'] must be a scalar, but has shape {f.shape}")
     for key, vector in (("x", x), ("g", g)):
-        if vector.numel() and not vector.is_vector():
+        if min(vector.shape) > 1:
             raise ValueError(f"nlp['{key}'] must be a vector, but has shape {vector.shape}; use casadi.vec")
-    expressions = Expressions(
-        x, p, ca.densify(f) if f.numel() else kind(0), ca.densify(ca.vec(g)) if g.numel() else kind(0, 1)
-    )
+    expressions = Expressions(x, p, f if f.nnz() else kind(0), dense_column(g))
     if expand and kind is ca.MX:
         try:
             return read_expressions(expressions.function().expand(), expand=False)

@@ -9,7 +9,7 @@ import numpy as np
 
 from casppd.arrays import Indices, as_indices
 from casppd.problem.evaluator import Evaluator
-from casppd.problem.expressions import Expressions
+from casppd.problem.expressions import Expressions, dense_column
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class DerivativeOptions:
 
 
 def _triplets(sparsity: ca.Sparsity) -> tuple[Indices, Indices]:
-    return as_indices(sparsity.row()), as_indices(np.repeat(np.arange(sparsity.size2()), np.diff(sparsity.colind())))
+    return as_indices(sparsity.row()), as_indices(sparsity.get_col())
 
 
 def _check_signature(name: str, function: ca.Function, inputs: int, outputs: int, shape: tuple[int, int]) -> None:
@@ -75,7 +75,7 @@ class Functions:
         x, p, f, g = self.expressions
         grad_f, jac_g = self._options.grad_f, self._options.jac_g
         if grad_f is None and jac_g is None:
-            self._gradient, jacobian = ca.densify(ca.gradient(f, x)), ca.jacobian(g, x)
+            self._gradient, jacobian = dense_column(ca.gradient(f, x)), ca.jacobian(g, x)
             self._constant_jacobian = self._is_constant(jacobian)
             return self._function("nlp_derivatives", [x, p], [self._gradient, jacobian])
         if grad_f is None:

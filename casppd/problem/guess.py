@@ -12,6 +12,7 @@ RANDOM_TRIES = 4  # for each radius
 
 def nearby_guesses(x: Floats, lower: Floats, upper: Floats) -> Iterator[Floats]:
     """Ever more distant points; the caller moves them inside the bounds."""
+    yield x
     random = np.random.default_rng(0)
     size = np.minimum(np.maximum(1.0, np.abs(x)), upper - lower)
     for radius in RADII:

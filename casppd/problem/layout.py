@@ -4,16 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from casppd.arrays import Flags, Floats, as_indices
+from casppd.arrays import Flags, Floats, Indices, as_indices
 from casppd.compilation import kernel
 from casppd.linalg.kkt import KKTSystem, Pattern
 from casppd.linalg.projection import Projection
 from casppd.problem.functions import Functions
 from casppd.problem.ordering import minimum_degree
+from casppd.problem.transfer import Entries, Selection
 from casppd.solver.quasi_newton import MEMORY
 from casppd.solver.settings import Settings
 
 HAS_LOWER, HAS_UPPER, FIXED = 1, 2, 4
+DROPPED = 2**32 - 1  # the number of a variable or row that the standard form does not have
 NO_INTERIOR = 1e-13  # bounds this close, relatively, are equal
 MEBIBYTE = 2**20
 
@@ -33,53 +35,82 @@ def classify(lower: Floats, upper: Floats) -> bytes:
     return kind.tobytes()
 
 
+@kernel
+def _select(kind: Flags, nx: int, number: Indices, selection: Selection, variable: Indices, sign: Floats) -> tuple[int, int, int, int]:
+    """Number what is kept of x and of g, list the slacks and the bounds, and return how many there are of each."""
+    free = rows = slacks = bounds = 0
+    for j in range(len(kind)):
+        number[j], entry = DROPPED, -1
+        if j < nx and kind[j] != FIXED:
+            number[j], selection.free[free], entry = free, j, free
+            free += 1
+        elif j >= nx and kind[j]:
+            number[j], selection.rows[rows] = rows, j - nx
+            if kind[j] != FIXED:
+                selection.slack_row[slacks], entry = rows, free + slacks
+                slacks += 1
+            rows += 1
+        for side in range(HAS_LOWER, HAS_UPPER + 1):
+            if kind[j] & side:
+                selection.bound_origin[bounds], variable[bounds] = j, entry
+                sign[bounds] = 1.0 if side == HAS_LOWER else -1.0
+                bounds += 1
+    return free, rows, slacks, bounds
+
+
+@kernel
+def _renumber(row: Indices, column: Indices, row_number: Indices, column_number: Indices, out: Entries) -> int:
+    count = 0
+    for k in range(len(row)):
+        i, j = row_number[row[k]], column_number[column[k]]
+        if i != DROPPED and j != DROPPED:
+            out.source[count], out.row[count], out.column[count] = k, i, j
+            count += 1
+    return count
+
+
+def _kept_entries(row: Indices, column: Indices, row_number: Indices, column_number: Indices) -> Entries:
+    space = np.empty((3, len(row)), np.uint32)
+    return Entries(*space[:, : _renumber(row, column, row_number, column_number, Entries(*space))])
+
+
 class Layout:
     """z is the variables that are not fixed, then a slack for each inequality; c is the rows with a bound."""
 
     def __init__(self, functions: Functions, kinds: bytes, settings: Settings, regulariser: Any) -> None:
-        kind, nx = np.frombuffer(kinds, np.uint8), functions.n
-        is_free, is_row = kind[:nx] != FIXED, kind[nx:] != 0
-        self.free, self.rows = as_indices(is_free.nonzero()[0]), as_indices(is_row.nonzero()[0])
-        self.fixed = (~is_free).nonzero()[0]
-        self.slack_row = as_indices((kind[nx:][is_row] != FIXED).nonzero()[0])
-        self.core, self.m = len(self.free), len(self.rows)
-        self.n = self.core + len(self.slack_row)
+        kind, nx = np.frombuffer(bytearray(kinds), np.uint8), functions.n
+        space, sign = np.empty((6, 2 * len(kind)), np.uint32), np.empty(2 * len(kind))
+        number, bound_variable, *lists = space
+        counts = core, self.m, slacks, bounds = _select(kind, nx, number, Selection(*lists), bound_variable, sign)
+        self.n = core + slacks
+        self.selection = Selection(*(items[:count] for items, count in zip(lists, counts, strict=True)))
+        self.bound_variable, self.bound_sign = bound_variable[:bounds], sign[:bounds]
 
-        # Where each entry of z has its bounds, among those of x and g.
-        self.origin = np.concatenate((self.free, nx + self.rows[self.slack_row])).astype(np.int64)
-        self.bound_variable, side = (as_indices(a) for a in np.nonzero(kind[self.origin, None] & [HAS_LOWER, HAS_UPPER]))
-        self.bound_sign = 1.0 - 2.0 * side
-        self.bound_origin = self.origin[self.bound_variable]
+        variable, row = number[:nx], number[nx:]
+        self.jacobian = _kept_entries(functions.jacobian_row, functions.jacobian_column, row, variable)
+        self.hessian = _kept_entries(functions.hessian_row, functions.hessian_column, variable, variable)
+        self.fixed = (variable == DROPPED).nonzero()[0]
+        if len(self.fixed):
+            source = as_indices((variable[functions.jacobian_column] == DROPPED).nonzero()[0])
+            self.fixed_jacobian = Entries(source, functions.jacobian_row[source], functions.jacobian_column[source])
 
-        variable, row = as_indices(is_free.cumsum() - 1), as_indices(is_row.cumsum() - 1)
-        kept = (is_row[functions.jacobian_row] & is_free[functions.jacobian_column]).nonzero()[0]
-        self.jacobian_source = as_indices(kept)
-        self.jacobian_row = row[functions.jacobian_row[kept]]
-        self.jacobian_column = variable[functions.jacobian_column[kept]]
-
-        kept = (is_free[functions.hessian_row] & is_free[functions.hessian_column]).nonzero()[0]
-        self.hessian_source = as_indices(kept)
-        rows, columns = variable[functions.hessian_row[kept]], variable[functions.hessian_column[kept]]
-        self.hessian_slot = np.arange(len(kept), dtype=np.uint32)
+        _, rows, columns = self.hessian
+        self.hessian_slot = np.arange(len(rows), dtype=np.uint32)
         self.projection = None
         if functions.second is not None and (settings.method == "paper" or settings.convexify == "projection"):
-            self.projection = Projection(self.core, rows, columns)
+            self.projection = Projection(core, rows, columns)
             rows, columns, self.hessian_slot = self.projection.rows, self.projection.columns, self.projection.slots
 
-        self.regulariser = np.zeros(0)  # the entries of rho S, which follow those of H
+        self.regulariser = None  # the entries of rho S, which follow those of H
         if regulariser is not None:
-            entries = regulariser.tocoo()
-            upper = (entries.row <= entries.col) & is_free[entries.row] & is_free[entries.col]
-            rows = np.concatenate((rows, variable[entries.row[upper]]))
-            columns = np.concatenate((columns, variable[entries.col[upper]]))
-            self.regulariser = entries.data[upper]
-        self.hessian_row, self.hessian_column = rows, columns
+            triplets = regulariser.tocoo()
+            both = _kept_entries(as_indices(triplets.row), as_indices(triplets.col), variable, variable)
+            self.regulariser = Entries(*(part[both.row <= both.column] for part in both))
+            rows, columns = np.concatenate((rows, self.regulariser.row)), np.concatenate((columns, self.regulariser.column))
 
-        slacks = np.arange(self.core, self.n, dtype=np.uint32)
-        pattern = Pattern(
-            self.n, self.m, len(slacks), rows, columns,
-            np.concatenate((self.jacobian_row, self.slack_row)), np.concatenate((self.jacobian_column, slacks)),
-        )  # fmt: skip
+        jacobian_row = np.concatenate((self.jacobian.row, self.selection.slack_row))
+        jacobian_column = np.concatenate((self.jacobian.column, np.arange(core, self.n, dtype=np.uint32)))
+        pattern = Pattern(self.n, self.m, slacks, rows, columns, jacobian_row, jacobian_column)
         rank = MEMORY if functions.second is None else 0
         self.kkt = KKTSystem(pattern, minimum_degree, settings.max_memory * MEBIBYTE, rank)
-        self.kkt.jacobian[len(self.jacobian_source) :] = -1.0
+        self.kkt.jacobian[len(self.jacobian.source) :] = -1.0

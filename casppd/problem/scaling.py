@@ -4,6 +4,7 @@ import math
 
 from casppd.arrays import Floats, Indices
 from casppd.compilation import kernel, subroutine
+from casppd.problem.transfer import Entries
 
 # What lies within these ranges is left as the user wrote it.
 LARGEST_GUESS = 10.0
@@ -32,9 +33,10 @@ def scale_variables(x: Floats, lower: Floats, upper: Floats, free: Indices, scal
 
 @kernel
 def scale_functions(
-    gradient: Floats, jacobian: Floats, row: Indices, column: Indices, variable_scale: Floats, row_scale: Floats
+    gradient: Floats, jacobian: Floats, entries: Entries, slack_row: Indices, variable_scale: Floats, row_scale: Floats
 ) -> float:
-    """From the derivatives at the guess: fill in `row_scale` and return the objective's."""
+    """From the derivatives at the guess: fill in the scales of rows and slacks, and return the objective's."""
+    _, row, column = entries
     for i in range(len(row_scale)):
         row_scale[i] = 0.0
     for k in range(len(row)):
@@ -43,6 +45,8 @@ def scale_functions(
         slope = row_scale[i] if row_scale[i] else 1.0
         wanted = min(max(slope, FLATTEST_ROW), STEEPEST_ROW) / slope
         row_scale[i] = _power_of_two(min(max(wanted, SMALLEST_SCALE), LARGEST_ROW_SCALE))
+    for k in range(len(slack_row)):
+        variable_scale[len(variable_scale) - len(slack_row) + k] = 1.0 / row_scale[slack_row[k]]
     slope = STEEPEST_OBJECTIVE
     for j in range(len(gradient)):
         slope = max(slope, abs(gradient[j]) * variable_scale[j])

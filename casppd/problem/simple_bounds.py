@@ -36,6 +36,7 @@ def _tighten(
             upper[j] = np.inf
     for j in range(n):
         box[0, j], box[1, j] = lower[j], upper[j]
+        source[0, j] = source[1, j] = NO_ROW
     for k in range(len(rows)):
         i, j, a = n + rows[k], columns[k], slope[k]
         offset = values[k] - a * x[j]
@@ -56,6 +57,22 @@ def _tighten(
         elif slope[k] != 0.0:
             lower[j], upper[j] = box[0, j], box[1, j]
             lower[i], upper[i] = -np.inf, np.inf
+
+
+@kernel
+def _return_multipliers(rows: Indices, columns: Indices, limits: Limits, lam_x: Floats, lam_g: Floats) -> None:
+    for k in range(len(rows)):
+        j = columns[k]
+        if limits.source[1 if lam_x[j] > 0.0 else 0, j] == k:
+            lam_g[rows[k]], lam_x[j] = lam_x[j] / limits.slope[k], 0.0
+
+
+@kernel
+def _hold(rows: Indices, lower: Floats, g: Floats, upper: Floats, tolerance: float) -> bool:
+    held = True
+    for i in rows:
+        held &= max(lower[i] - g[i], g[i] - upper[i]) <= tolerance * (1.0 + abs(g[i]))
+    return held
 
 
 def _select_rows(g: Any, rows: Integers) -> Any:
@@ -106,7 +123,7 @@ class SimpleBounds:
         limits = Limits(
             np.concatenate((arguments.lbx, arguments.lbg)),
             np.concatenate((arguments.ubx, arguments.ubg)),
-            np.full((2, self._n), NO_ROW),
+            np.empty((2, self._n), np.int64),
             slope,
         )
         _tighten(self.rows, self.columns, values, self._x, keep_equalities, limits, np.empty((2, self._n)))
@@ -114,9 +131,8 @@ class SimpleBounds:
 
     def return_multipliers(self, limits: Limits, lam_x: Floats, lam_g: Floats) -> None:
         """Hand the multiplier of a bound to the row that it came from."""
-        if len(self.rows):
-            source = np.where(lam_x > 0.0, limits.source[1], limits.source[0])
-            variables = (source != NO_ROW).nonzero()[0]
-            source = source[variables]
-            lam_g[self.rows[source]] = lam_x[variables] / limits.slope[source]
-            lam_x[variables] = 0.0
+        _return_multipliers(self.rows, self.columns, limits, lam_x, lam_g)
+
+    def hold(self, arguments: Arguments, g: Floats, tolerance: float) -> bool:
+        """A row such as floor(x) + x has a constant derivative without being affine, and may not."""
+        return _hold(self.rows, arguments.lbg, g, arguments.ubg, tolerance)

@@ -72,7 +72,7 @@ class PaperMethod:
     def run(self) -> Status:
         if not self.start():
             return Status.INVALID_NUMBER
-        monitor, step, idle = self._monitor, StepReport(), 0
+        monitor, step, idle, least_norm = self._monitor, StepReport(), 0, np.inf
         while not self._has_converged(step):
             if largest(self.point.z) > DIVERGED:
                 return Status.DIVERGING
@@ -83,7 +83,9 @@ class PaperMethod:
             step = self._watchdog_step()
             if self._enhancements.newton_step and self._newton_step():
                 step = step._replace(kind="N")
-            idle = idle + 1 if abs(self._phi(self.point) - before) <= self._noise(before) else 0
+            # Once phi is flat to rounding, only its gradient can show progress.
+            moving = abs(self._phi(self.point) - before) > self._noise(before) or self._norm < least_norm
+            idle, least_norm = 0 if moving else idle + 1, min(least_norm, self._norm)
             if idle == IDLE_STEPS:
                 return Status.STALLED
         return Status.SOLVED
@@ -103,8 +105,8 @@ class PaperMethod:
     def _has_converged(self, step: StepReport) -> bool:
         """Line 3, or the primal-dual test where rounding in c / omega and tau / gap keeps it from holding."""
         monitor = self._monitor
-        norm = monitor.gradient_norm = float(np.linalg.norm(self.phi_gradient()))
-        point = self._primal if norm <= monitor.settings.tol else self.point
+        self._norm = monitor.gradient_norm = float(np.linalg.norm(self.phi_gradient()))
+        point = self._primal if self._norm <= monitor.settings.tol else self.point
         errors = self._test.measure(point, self.stage)
         monitor.record(point, errors, self.stage.tau, step)
         if errors.error <= monitor.settings.tol:
