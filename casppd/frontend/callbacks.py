@@ -8,13 +8,14 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats
-from casppd.frontend.conversion import as_matrix
+from casppd.frontend.conversion import as_matrices
 from casppd.frontend.runner import Runner
 from casppd.problem.arguments import Arguments
 from casppd.problem.engine import Solution
 
 INPUTS, OUTPUTS = len(Arguments._fields), len(Solution._fields)
-Ports = list[tuple[str, ca.Sparsity]]
+Shape = tuple[int, int]
+Ports = list[tuple[str, Shape]]
 
 
 class _NumericalFunction(ca.Callback):
@@ -38,19 +39,19 @@ class _NumericalFunction(ca.Callback):
         return self._outputs[k][0]
 
     def get_sparsity_in(self, k: int) -> ca.Sparsity:
-        return self._inputs[k][1]
+        return ca.Sparsity.dense(*self._inputs[k][1])
 
     def get_sparsity_out(self, k: int) -> ca.Sparsity:
-        return self._outputs[k][1]
+        return ca.Sparsity.dense(*self._outputs[k][1])
 
     def eval(self, inputs: list[ca.DM]) -> list[ca.DM]:
         results = self._compute([np.array(value.nonzeros(), float) for value in inputs])
-        return [as_matrix(result.ravel("F"), port[1]) for port, result in zip(self._outputs, results, strict=True)]
+        return as_matrices([result.ravel("F") for result in results], [shape for _, shape in self._outputs])
 
 
 class SolverNode(_NumericalFunction):
     def __init__(self, name: str, runner: Runner) -> None:
-        self.inputs, self.outputs = [ca.Sparsity.dense(*shape) for shape in runner.shapes], runner.output_patterns
+        self.inputs, self.outputs = runner.shapes, runner.output_shapes
         self._runner = runner
         self._derivatives: list[_NumericalFunction] = []  # CasADi does not keep a Callback alive
         super().__init__(
@@ -82,8 +83,8 @@ class SolverNode(_NumericalFunction):
         sensitivity, lock = self._sensitivity, self._runner.lock
         seeds, results = (self.outputs, self.inputs) if reverse else (self.inputs, self.outputs)
 
-        def repeated(ports: list[ca.Sparsity]) -> list[ca.Sparsity]:
-            return [ca.Sparsity.dense(port.size1(), port.size2() * directions) for port in ports]
+        def repeated(shapes: list[Shape]) -> list[Shape]:
+            return [(rows, columns * directions) for rows, columns in shapes]
 
         def compute(values: list[Floats]) -> list[Floats]:
             arguments, solution = Arguments(*values[:INPUTS]), Solution(*values[INPUTS : INPUTS + OUTPUTS])

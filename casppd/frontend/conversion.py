@@ -1,5 +1,6 @@
 """Numerical arguments as CasADi takes them, to flat arrays."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
@@ -38,11 +39,15 @@ def _as_vector(name: str, value: Any, shape: tuple[int, int]) -> Floats | None:
     raise BadArgument(f"{name} has shape {given}, but must be a scalar or have {size} entries")
 
 
-def as_matrix(values: Floats, pattern: ca.Sparsity) -> ca.DM:
-    """By the quickest way into CasADi, which takes a list in half the time of an array."""
-    if len(values) > 1:
-        return ca.sparsity_cast(values.tolist(), pattern)
-    return ca.DM(float(values[0])) if len(values) else ca.DM(*pattern.shape)
+def as_matrices(vectors: Sequence[Floats], shapes: Sequence[tuple[int, int]]) -> list[ca.DM]:
+    """By the quickest way into CasADi: each conversion has a high fixed cost, and a list is faster than an array."""
+    joined = ca.densify(np.concatenate(vectors).tolist())
+    matrices, start = [], 0
+    for vector, shape in zip(vectors, shapes, strict=True):
+        part = joined.get_nz(False, ca.Slice(start, start + len(vector))) if len(vector) else ca.DM(*shape)
+        matrices.append(part if shape[1] == 1 or not len(vector) else ca.reshape(part, shape))
+        start += len(vector)
+    return matrices
 
 
 def as_arguments(given: dict[str, Any], shapes: list[tuple[int, int]]) -> Arguments | None:

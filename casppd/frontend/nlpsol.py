@@ -8,7 +8,7 @@ import casadi as ca
 
 from casppd.frontend import storage
 from casppd.frontend.callbacks import SolverNode
-from casppd.frontend.conversion import DEFAULTS, as_arguments, as_matrix
+from casppd.frontend.conversion import DEFAULTS, as_arguments, as_matrices
 from casppd.frontend.ipopt_options import SAME_MEANING
 from casppd.frontend.options import SOLVER_NAME, copy_options, split_group
 from casppd.frontend.runner import Runner
@@ -52,7 +52,7 @@ class Solver(ca.Function):
         if arguments is None:
             return super().call(given, *flags)
         solution = self.runner.solve(arguments)
-        outputs = list(map(as_matrix, solution, self.runner.output_patterns))
+        outputs = as_matrices(solution, self.runner.output_shapes)
         return dict(zip(Solution._fields, outputs, strict=True)) if is_named else outputs
 
     def stats(self, memory: int = 0) -> dict[str, Any]:

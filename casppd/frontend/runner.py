@@ -35,8 +35,8 @@ class Runner:
             warnings.warn(message, stacklevel=4)
         self.engine = Engine(functions, options.settings, bool(options.general.get("calc_lam_p", True)))
         self.shapes = self.expressions.argument_shapes()
-        x, p, f, g = (part.sparsity() for part in self.expressions)
-        self.output_patterns = [x, f, g, x, g, p]
+        x, p, _, _, g, *_ = self.shapes
+        self.output_shapes = [x, (1, 1), g, x, g, p]
         self.lock = threading.RLock()
         self._busy = False
         self._last: tuple[Result, tuple[int, float], float] | None = None

@@ -57,6 +57,23 @@ class Matrix(NamedTuple):
 
 
 @kernel
+def _sort_entries(
+    row: Indices, column: Indices, core: int, n: int, on_diagonal: Indices, rows: Indices, columns: Indices, sources: Indices
+) -> tuple[int, int]:
+    """List the diagonal entries, and the others as the condensed matrix numbers them; return their counts."""
+    diagonals = others = 0
+    for k in range(len(row)):
+        if row[k] == column[k]:
+            on_diagonal[diagonals] = k
+            diagonals += 1
+        elif column[k] < core:
+            rows[others] = row[k] - (n - core) if row[k] >= n else row[k]
+            columns[others], sources[others] = column[k], k
+            others += 1
+    return diagonals, others
+
+
+@kernel
 def _condense(matrix: Matrix) -> None:
     row, column, value, diagonal, on_diagonal, singleton, kept, condensed, work, _, _ = matrix
     total = work[0]
@@ -137,32 +154,27 @@ class KKTSystem:
         n, m, singletons = pattern.n, pattern.m, pattern.singletons
         core = n - singletons
         self.size = n + m + 2 * rank
-        border_row = np.repeat(np.arange(n + m, self.size), core)
-        border_column = np.arange(len(border_row)) % max(core, 1)
-        row = as_indices(np.concatenate([pattern.hessian_row, pattern.jacobian_row + n, border_row]))
-        column = as_indices(np.concatenate([pattern.hessian_column, pattern.jacobian_column, border_column]))
+        rows, columns = [pattern.hessian_row, pattern.jacobian_row + n], [pattern.hessian_column, pattern.jacobian_column]
+        self.diagonal = np.zeros(self.size)
+        for k in range(2 * rank):
+            rows.append(np.full(core, n + m + k, np.uint32))
+            columns.append(np.arange(core, dtype=np.uint32))
+            self.diagonal[n + m + k] = -1.0 if k < rank else 1.0
+        row, column = as_indices(np.concatenate(rows)), np.concatenate(columns)
         value = np.zeros(len(row))
-        first, last = len(pattern.hessian_row), len(row) - len(border_row)
+        first, last = len(pattern.hessian_row), len(pattern.hessian_row) + len(pattern.jacobian_row)
         self.hessian, self.jacobian = value[:first], value[first:last]
         self.border = value[last:].reshape(2 * rank, core)
-        self.diagonal = np.zeros(self.size)
-        self.diagonal[n + m :] = np.repeat([-1.0, 1.0], rank)
 
-        kept = as_indices(np.concatenate([np.arange(core), np.arange(n, self.size)]))
-        off_diagonal = row != column
-        on_diagonal = as_indices((~off_diagonal).nonzero()[0])
-        singleton = np.arange(last - singletons, last, dtype=np.uint32)
-        self.matrix = Matrix(
-            row, column, value, self.diagonal, on_diagonal, singleton, kept,
-            np.zeros(len(kept)), np.zeros((2, self.size)), first, last,
-        )  # fmt: skip
+        kept = np.arange(self.size - singletons, dtype=np.uint32)
+        kept[core:] += singletons
+        lists = np.empty((4, len(row)), np.uint32)
+        diagonals, others = _sort_entries(row, column, core, n, *lists)
+        on_diagonal, singleton = lists[0, :diagonals].copy(), np.arange(last - singletons, last, dtype=np.uint32)
+        scratch = np.zeros(len(kept)), np.zeros((2, self.size))
+        self.matrix = Matrix(row, column, value, self.diagonal, on_diagonal, singleton, kept, *scratch, first, last)
 
-        off_diagonal[singleton] = False
-        sources = as_indices(off_diagonal.nonzero()[0])
-        number = np.zeros(self.size, np.uint32)
-        number[kept] = np.arange(len(kept))
-        rows, columns = number[row[sources]], number[column[sources]]
-        analysis = analyse(len(kept), rows, columns, sources, ordering, max_bytes)
+        analysis = analyse(len(kept), lists[1, :others], lists[2, :others], lists[3, :others], ordering, max_bytes)
         self._factorisation = Factorisation(analysis, len(kept), max_bytes)
         self._negatives = m + rank
         self._trusted = False

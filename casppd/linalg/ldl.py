@@ -9,7 +9,7 @@ from casppd.arrays import Floats, Indices
 from casppd.compilation import kernel, subroutine
 from casppd.linalg.frontal import TILE, Factor, Front, eliminate
 from casppd.linalg.lanes import WIDTH, broadcast, store
-from casppd.linalg.symbolic import BYTES_PER_ENTRY, Analysis, AssemblyTree, FactorTooLarge
+from casppd.linalg.symbolic import BYTES_PER_ENTRY, MOST_ENTRIES, Analysis, AssemblyTree, FactorTooLarge
 
 SINGULAR = -1
 _FRONT_FULL, _FACTOR_FULL, _STACK_FULL = -2, -3, -4
@@ -161,7 +161,7 @@ def substitute(factor: Factor, x: Floats) -> None:
 
 def _aligned_zeros(count: int) -> Floats:
     spare = np.zeros(count + _CACHE_LINE)
-    skip = -spare.ctypes.data % _CACHE_LINE // spare.itemsize
+    skip = -spare.__array_interface__["data"][0] % _CACHE_LINE // spare.itemsize
     return spare[skip : skip + count]
 
 
@@ -180,7 +180,7 @@ class Factorisation:
         size = self._size
         front, entries, stack = (self._capacity[k] for k in (_FRONT_FULL, _FACTOR_FULL, _STACK_FULL))
         needed = BYTES_PER_ENTRY * (entries + stack) + 8 * front
-        if needed > self._max_bytes or max(2 * front, entries, stack) > np.iinfo(np.uint32).max:
+        if needed > self._max_bytes or max(2 * front, entries, stack) > MOST_ENTRIES:
             raise FactorTooLarge(f"the factorisation would need {needed / 2**20:,.0f} MiB")
 
         def indices(count: int) -> Indices:

@@ -13,6 +13,7 @@ from casppd.linalg.grouping import group_by
 Ordering = Callable[[int, Indices, Indices], Indices]
 
 BYTES_PER_ENTRY = 12  # a value of L and its row
+MOST_ENTRIES = 2**32 - 1  # that an index can reach
 ROOT = -1
 
 # Rough processor cycles, by which two fronts are merged when one is cheaper.
@@ -116,29 +117,50 @@ def _amalgamate(work: IntegerTable) -> int:
 
 
 @kernel
-def _list_members(
-    starts: Integers, earlier: Indices, order: Indices, front: Integers, fronts: IntegerTable, member: Indices
-) -> None:
+def _describe_fronts(work: IntegerTable, tree: AssemblyTree) -> int:
+    """Fill in the sizes and relations of the fronts, and return the size of the largest."""
+    parent, count, front, pivots = work[0], work[1], work[2], work[3]
+    largest = 0
+    for node in range(len(parent)):
+        if pivots[node]:
+            own, size = front[node], pivots[node] + count[node]
+            tree.pivot_count[own], tree.member_start[own + 1], tree.parent[own] = pivots[node], size, own
+            largest = max(largest, size)
+            if parent[node] != ROOT:
+                tree.parent[own] = front[parent[node]]
+                tree.child_count[front[parent[node]]] += 1
+    for own in range(len(tree.parent)):
+        tree.member_start[own + 1] += tree.member_start[own]
+    return largest
+
+
+@kernel
+def _list_members(starts: Integers, earlier: Indices, order: Indices, work: IntegerTable, tree: AssemblyTree) -> None:
     """Append each row to its own front and to every front that passes it on."""
-    parent, cursor, mark = fronts[0], fronts[1], fronts[2]
+    cursor, mark, front = work[0], work[1], work[2]
+    for node in range(len(tree.parent)):
+        cursor[node], mark[node] = tree.member_start[node], ROOT
     for row in range(len(order)):
         own = front[row]
-        member[cursor[own]] = order[row]
+        tree.member[cursor[own]] = order[row]
         cursor[own] += 1
         mark[own] = row
         for entry in range(starts[row], starts[row + 1]):
             node = front[earlier[entry]]
             while mark[node] != row:
                 mark[node] = row
-                member[cursor[node]] = order[row]
+                tree.member[cursor[node]] = order[row]
                 cursor[node] += 1
-                node = parent[node]
+                node = np.int64(tree.parent[node])
 
 
-def _starts(counts: Integers) -> Indices:
-    starts = np.zeros(len(counts) + 1, np.uint32)
-    starts[1:] = counts.cumsum()
-    return starts
+@kernel
+def _rank_entries(order: Indices, rows: Indices, columns: Indices, rank: Indices, first: Indices, second: Indices) -> None:
+    """For each entry, when the earlier and the later of its two unknowns are eliminated."""
+    for k in range(len(order)):
+        rank[order[k]] = k
+    for k in range(len(rows)):
+        first[k], second[k] = min(rank[rows[k]], rank[columns[k]]), max(rank[rows[k]], rank[columns[k]])
 
 
 def analyse(
@@ -146,42 +168,26 @@ def analyse(
 ) -> Analysis:
     """Plan the factorisation of a matrix with these off-diagonal entries; duplicates add up."""
     order = ordering(size, rows, columns)
-    rank = np.empty(size, np.uint32)
-    rank[order] = np.arange(size)
-    row_rank, column_rank = rank[rows], rank[columns]
-    first, second = np.minimum(row_rank, column_rank), np.maximum(row_rank, column_rank)
+    first, second = np.empty((2, len(rows)), np.uint32)
+    _rank_entries(order, rows, columns, np.empty(size, np.uint32), first, second)
     starts, by_row = group_by(second, size)
-    earlier = first[by_row]
+    earlier = first.take(by_row)
 
     work = np.zeros((5, size), np.int64)
-    limit = int(min(max_bytes / BYTES_PER_ENTRY, np.iinfo(np.int32).max))
+    limit = int(min(max_bytes / BYTES_PER_ENTRY, MOST_ENTRIES))
     entries = _elimination_tree(starts, earlier, limit, work)
     if entries > limit:
         raise FactorTooLarge(f"the factor would have more than {limit:,} entries")
     front_count = _amalgamate(work)
 
-    parent, count, front, pivots, _ = work
-    top = np.empty(front_count, np.int64)
-    unmerged = pivots.nonzero()[0]
-    top[front[unmerged]] = unmerged
-    sizes = pivots[top] + count[top]
-    member_start = _starts(sizes)
-    fronts = np.full((3, front_count), ROOT, np.int64)
-    fronts[0] = np.where(parent[top] == ROOT, ROOT, front[parent[top]])
-    fronts[1] = member_start[:-1]
-    member = np.empty(member_start[-1], np.uint32)
-    _list_members(starts, earlier, order, front, fronts, member)
-
-    entry_start, by_front = group_by(front[first], front_count)
+    entry_start, by_front = group_by(work[2].take(first), front_count)
+    pivot_count, child_count, parent = np.zeros((3, front_count), np.uint32)
+    entry_row, entry_column = order.take(second.take(by_front)), order.take(first.take(by_front))
     tree = AssemblyTree(
-        member_start,
-        member,
-        as_indices(pivots[top]),
-        as_indices(np.bincount(fronts[0] + 1, minlength=front_count + 1)[1:]),
-        as_indices(np.where(fronts[0] == ROOT, np.arange(front_count), fronts[0])),
-        as_indices(entry_start),
-        order[second[by_front]],
-        order[first[by_front]],
-        sources[by_front],
-    )
-    return Analysis(tree, entries, int(sizes.max(initial=0)))
+        np.zeros(front_count + 1, np.uint32), order[:0], pivot_count, child_count, parent,
+        as_indices(entry_start), entry_row, entry_column, sources.take(by_front),
+    )  # fmt: skip
+    largest_front = _describe_fronts(work, tree)
+    tree = tree._replace(member=np.empty(tree.member_start[-1], np.uint32))
+    _list_members(starts, earlier, order, work, tree)
+    return Analysis(tree, entries, largest_front)

@@ -75,7 +75,8 @@ class Functions:
         x, p, f, g = self.expressions
         grad_f, jac_g = self._options.grad_f, self._options.jac_g
         if grad_f is None and jac_g is None:
-            self._gradient, jacobian = dense_column(ca.gradient(f, x)), ca.jacobian(g, x)
+            self._gradient = dense_column(ca.gradient(f, x))
+            jacobian = ca.jacobian(g, x) if self.m else type(x)(0, self.n)
             self._constant_jacobian = self._is_constant(jacobian)
             return self._function("nlp_derivatives", [x, p], [self._gradient, jacobian])
         if grad_f is None:
