@@ -33,9 +33,13 @@ def _solvers(text: str) -> list[str]:
 
 def _parser() -> argparse.ArgumentParser:
     solving = argparse.ArgumentParser(add_help=False)
-    solving.add_argument("--solvers", type=_solvers, default="ppd,ipopt", help=f"some of {','.join(SOLVERS)} (default: %(default)s)")
+    solving.add_argument(
+        "--solvers", type=_solvers, default="ppd,ipopt", help=f"some of {','.join(SOLVERS)} (default: %(default)s)"
+    )
     solving.add_argument("--seconds", type=_seconds, default=60.0, help="limit for one solve (default: %(default)s)")
-    solving.add_argument("--transcription", choices=SCHEMES, default="radau", help="of control problems (default: %(default)s)")
+    solving.add_argument(
+        "--transcription", choices=SCHEMES, default="radau", help="of control problems (default: %(default)s)"
+    )
     solving.add_argument("--elements", type=_count, help="of control problems (default: the model's MESH)")
     solving.add_argument("--degree", type=_count, help="of control problems (default: the model's MESH)")
 

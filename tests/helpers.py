@@ -54,6 +54,8 @@ def user_environment(**changes):
 
 def run_python(*arguments, cwd=ROOT, check=True, **environment):
     command = [sys.executable, *map(str, arguments)]
-    done = subprocess.run(command, cwd=cwd, env=user_environment(**environment), capture_output=True, text=True, timeout=200)
+    done = subprocess.run(
+        command, cwd=cwd, env=user_environment(**environment), capture_output=True, text=True, timeout=200
+    )
     assert not check or done.returncode == 0, done.stdout + done.stderr
     return done

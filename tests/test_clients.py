@@ -13,7 +13,11 @@ def with_do_mpc():
     import do_mpc
 
     model = do_mpc.model.Model("continuous")
-    angle, spin, torque = model.set_variable("_x", "angle"), model.set_variable("_x", "spin"), model.set_variable("_u", "torque")
+    angle, spin, torque = (
+        model.set_variable("_x", "angle"),
+        model.set_variable("_x", "spin"),
+        model.set_variable("_u", "torque"),
+    )
     model.set_rhs("angle", spin)
     model.set_rhs("spin", torque - 4 * ca.sin(angle) - 0.1 * spin)
     model.setup()
@@ -37,9 +41,14 @@ def with_rockit():
     position, speed, push = ocp.state(), ocp.state(), ocp.control()
     ocp.set_der(position, speed)
     ocp.set_der(speed, push - 0.3 * speed**2)
-    for constraint in (ocp.at_t0(position) == 0, ocp.at_t0(speed) == 0, ocp.at_tf(position) == 2, ocp.at_tf(speed) == 0):
+    for constraint in (
+        ocp.at_t0(position) == 0,
+        ocp.at_t0(speed) == 0,
+        ocp.at_tf(position) == 2,
+        ocp.at_tf(speed) == 0,
+    ):
         ocp.subject_to(constraint)
-    ocp.subject_to(-1 <= (push <= 1))
+    ocp.subject_to((push <= 1) >= -1)
     ocp.add_objective(ocp.T + 0.1 * ocp.integral(push**2))
     ocp.method(rockit.MultipleShooting(N=20, intg="rk"))
     ocp.solver("ipopt", {"print_time": False, "ipopt.print_level": 0})

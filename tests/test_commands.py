@@ -34,11 +34,15 @@ def test_compare(name, capsys):
 
 
 def test_compare_in_penalty_form_as_a_module():
-    done = run_python("-m", "casppd", "compare", "models/paper/hager.py", "--transcription", "penalty", "--solvers", "ppd,paper,ipopt")
+    done = run_python(
+        "-m", "casppd", "compare", "models/paper/hager.py", "--transcription", "penalty", "--solvers", "ppd,paper,ipopt"
+    )
     assert table(done.stdout)["passes check"] == ["yes"] * 3
 
 
-@pytest.mark.parametrize(("source", "message"), [("x = 1", "no function problem()"), ("def problem(): return 3", "returns int")])
+@pytest.mark.parametrize(
+    ("source", "message"), [("x = 1", "no function problem()"), ("def problem(): return 3", "returns int")]
+)
 def test_compare_on_a_bad_model(source, message, tmp_path, capsys):
     (tmp_path / "bad.py").write_text(source)
     assert main(["compare", str(tmp_path / "bad.py")]) == 2
@@ -64,7 +68,9 @@ def test_check_refutes_wrong_results():
 )
 def test_nl_file_is_read(content, objective, tmp_path):
     (tmp_path / "model.nl").write_bytes(content)
-    assert measure(load_case(tmp_path / "model.nl", Discretisation()), "ppd", 60)["objective"] == pytest.approx(objective)
+    assert measure(load_case(tmp_path / "model.nl", Discretisation()), "ppd", 60)["objective"] == pytest.approx(
+        objective
+    )
 
 
 @pytest.mark.parametrize(
@@ -91,7 +97,13 @@ def test_unreadable_nl_file_names_the_cause(content, cause, tmp_path):
 
 
 def test_bench_survives_bad_models(tmp_path, monkeypatch, capsys):
-    sources = {"a.nl": CIRCLE[:30], "b.py": "import os; os._exit(7)", "c.py": "import time; time.sleep(99)", "d.py": "1 / 0", "e.nl": CIRCLE}
+    sources = {
+        "a.nl": CIRCLE[:30],
+        "b.py": "import os; os._exit(7)",
+        "c.py": "import time; time.sleep(99)",
+        "d.py": "1 / 0",
+        "e.nl": CIRCLE,
+    }
     for name, source in sources.items():
         (tmp_path / name).write_text(source)
     monkeypatch.setattr("casppd.bench.commands.SETUP_ALLOWANCE", 1.0)

@@ -25,7 +25,9 @@ def elsewhere(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_blocks(p)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_blocks(p)], ids=lambda p: p.name
+)
 def test_code_in_page(page):
     """The blocks of a page are one script, whose assertions state what its text claims."""
     exec("\n".join(code_blocks(page)), {"__name__": "__main__"})
@@ -43,7 +45,10 @@ def test_example(script, tmp_path):
     [
         ("options.md", [field.name for field in dataclasses.fields(Settings)]),
         ("troubleshooting.md", [status.value for status in Status]),
-        ("reference.md", [*casppd.__all__, *control.__all__, *(name for name in dir(control.Problem) if name[0] != "_")]),
+        (
+            "reference.md",
+            [*casppd.__all__, *control.__all__, *(name for name in dir(control.Problem) if name[0] != "_")],
+        ),
     ],
 )
 def test_page_lists_every_name(page, names):

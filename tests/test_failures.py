@@ -44,10 +44,14 @@ def test_bound_that_stands_in_the_way_is_named():
     assert "g[0] cannot hold within the bounds of x[2]" in stats["diagnosis"]["message"]
 
 
-@pytest.mark.parametrize("objective", [lambda x: x[1] ** 2 - x[0], lambda x: x[1] ** 2 - x[0] ** 2, lambda x: -ca.exp(x[0])])
+@pytest.mark.parametrize(
+    "objective", [lambda x: x[1] ** 2 - x[0], lambda x: x[1] ** 2 - x[0] ** 2, lambda x: -ca.exp(x[0])]
+)
 def test_unbounded(objective):
     x = ca.SX.sym("x", 3)
-    _, stats = solve({"x": x, "f": objective(x), "g": x[1] + x[2]}, {"x0": 1, "lbx": [0, -inf, -inf], "lbg": 1, "ubg": 1})
+    _, stats = solve(
+        {"x": x, "f": objective(x), "g": x[1] + x[2]}, {"x0": 1, "lbx": [0, -inf, -inf], "lbg": 1, "ubg": 1}
+    )
     assert (stats["return_status"], stats["diagnosis"]["variables"][0]) == ("Diverging_Iterates", 0)
 
 
@@ -70,7 +74,10 @@ def test_kink_is_no_success():
 @pytest.mark.parametrize("method", ["staged", "paper"])
 def test_iteration_limit_returns_the_best_point(method):
     result, stats = solve(*chained_rosenbrock(50), max_iter=10, method=method)
-    assert (stats["return_status"], stats["unified_return_status"]) == ("Maximum_Iterations_Exceeded", "SOLVER_RET_LIMITED")
+    assert (stats["return_status"], stats["unified_return_status"]) == (
+        "Maximum_Iterations_Exceeded",
+        "SOLVER_RET_LIMITED",
+    )
     assert stats["iter_count"] == 10 and result["f"][0] < stats["iterations"]["obj"][0]
     assert result["f"][0] in stats["iterations"]["obj"] and "max_iter = 10" in stats["diagnosis"]["message"]
 
@@ -81,8 +88,14 @@ def test_time_limit_holds_inside_the_inner_solve(method, monkeypatch):
     x = ca.SX.sym("x", 30)
     readings = iter([0.0] * 3)
     monkeypatch.setattr("casppd.solver.monitor.perf_counter", lambda: next(readings, inf))
-    _, stats = solve({"x": x, "f": ca.sumsqr(x - np.arange(30))}, {"lbx": 2, "ubx": 9}, max_wall_time=100, method=method)
-    assert (stats["return_status"], stats["iter_count"], stats["factorisation_count"]) == ("Maximum_WallTime_Exceeded", 0, 2)
+    _, stats = solve(
+        {"x": x, "f": ca.sumsqr(x - np.arange(30))}, {"lbx": 2, "ubx": 9}, max_wall_time=100, method=method
+    )
+    assert (stats["return_status"], stats["iter_count"], stats["factorisation_count"]) == (
+        "Maximum_WallTime_Exceeded",
+        0,
+        2,
+    )
 
 
 def test_memory_limit():
@@ -128,7 +141,9 @@ def test_ctrl_c_raises_and_the_solver_stays_usable():
         "except KeyboardInterrupt:\n    print('interrupted', float(solver(x0=1)['f']))\n"
     )
     command = [sys.executable, "-c", script]
-    with subprocess.Popen(command, cwd=ROOT / "tests", env=user_environment(), stdout=subprocess.PIPE, text=True) as child:
+    with subprocess.Popen(
+        command, cwd=ROOT / "tests", env=user_environment(), stdout=subprocess.PIPE, text=True
+    ) as child:
         next(line for line in child.stdout if line.startswith("   3"))
         child.send_signal(signal.SIGINT)
         assert child.communicate(timeout=60)[0].endswith("interrupted 0.0\n")

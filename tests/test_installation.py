@@ -46,4 +46,7 @@ def test_wheel_compiles_once_and_never_writes_to_its_folder(checkout, tmp_path):
 def test_git_url_with_nowhere_to_cache(checkout, tmp_path):
     run_python("-m", "pip", "install", "--no-deps", "--target", tmp_path / "site", f"git+{checkout.as_uri()}")
     (tmp_path / "a-file").touch()
-    assert NOTICE in run_example(tmp_path / "site", tmp_path, XDG_CACHE_HOME=str(tmp_path / "a-file"), NUMBA_CACHE_DIR="").stderr
+    assert (
+        NOTICE
+        in run_example(tmp_path / "site", tmp_path, XDG_CACHE_HOME=str(tmp_path / "a-file"), NUMBA_CACHE_DIR="").stderr
+    )

@@ -69,7 +69,9 @@ def test_signature_and_stats_keys_are_casadis():
 
 def test_no_objective():
     x = ca.SX.sym("x", 2)
-    result, stats = solve({"x": x, "g": ca.vertcat(x[0] ** 2 - x[1], ca.sum1(x))}, {"x0": 2, "lbg": [0, 2], "ubg": [0, 2]})
+    result, stats = solve(
+        {"x": x, "g": ca.vertcat(x[0] ** 2 - x[1], ca.sum1(x))}, {"x0": 2, "lbg": [0, 2], "ubg": [0, 2]}
+    )
     assert stats["success"]
     np.testing.assert_allclose(result["x"], [1, 1])
 
@@ -125,7 +127,9 @@ def test_penalty_is_in_the_users_units(method):
     weights, x = sparse.diags([1.0, 2.0, 3.0]), ca.SX.sym("x", 3)
     nlp = {"x": x, "f": 1e4 * ca.sumsqr(x - 1), "g": ca.sparsify(ca.DM(rows)) @ x}
     result, stats = solve(nlp, {"lbg": target, "ubg": target}, method=method, omega=0.1, rho=50.0, S=weights)
-    expected = np.linalg.solve(2e4 * np.eye(3) + 50 * weights.toarray() + rows.T @ rows / 0.1, 2e4 + rows.T @ target / 0.1)
+    expected = np.linalg.solve(
+        2e4 * np.eye(3) + 50 * weights.toarray() + rows.T @ rows / 0.1, 2e4 + rows.T @ target / 0.1
+    )
     assert stats["success"]
     np.testing.assert_allclose(result["x"], expected, rtol=1e-7)
     np.testing.assert_allclose(result["f"], 1e4 * np.sum((expected - 1) ** 2))
@@ -138,7 +142,9 @@ def test_barrier_weight_is_kept():
 
 def test_other_solvers_are_casadis_and_share_the_options():
     nlp, arguments = hs71()
-    solver = casppd.nlpsol("S", "ipopt", nlp, {"print_time": False, "ppd": {"max_iter": 2, "print_level": 0, "omega": 0}})
+    solver = casppd.nlpsol(
+        "S", "ipopt", nlp, {"print_time": False, "ppd": {"max_iter": 2, "print_level": 0, "omega": 0}}
+    )
     solver(**arguments)
     assert type(solver) is ca.Function and solver.stats()["iter_count"] == 2
 

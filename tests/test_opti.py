@@ -106,7 +106,11 @@ def test_failure_names_the_line_of_the_constraint(capsys):
     opti.solver("ppd", {}, {"print_level": 1})
     with pytest.raises(RuntimeError, match="Infeasible_Problem_Detected") as caught:
         opti.solve()
-    assert place in str(caught.value) and place in opti.stats()["diagnosis"]["message"] and place in capsys.readouterr().out
+    assert (
+        place in str(caught.value)
+        and place in opti.stats()["diagnosis"]["message"]
+        and place in capsys.readouterr().out
+    )
     opti.debug.show_infeasibilities(1e-6)
     assert capsys.readouterr().out.count("(viol 1)") == 1
 

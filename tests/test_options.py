@@ -15,7 +15,13 @@ def run(options, problem=None):
 
 
 @pytest.mark.parametrize(
-    "options", [{"ppd": {"max_iter": 2}}, {"ppd.max_iter": 2}, {"ipopt.max_iter": 2}, {"ipopt": {"max_iter": 9}, "ppd.max_iter": 2}]
+    "options",
+    [
+        {"ppd": {"max_iter": 2}},
+        {"ppd.max_iter": 2},
+        {"ipopt.max_iter": 2},
+        {"ipopt": {"max_iter": 9}, "ppd.max_iter": 2},
+    ],
 )
 def test_nested_dotted_and_translated(options):
     _, stats = run(options)

@@ -21,7 +21,9 @@ def method(nlp, arguments, enhancements=None, observer=None, **own):
     solver = Solver("S", nlp, {"ppd": {"method": "paper"} | own})
     engine, given = solver.runner.engine, as_arguments(arguments, solver.runner.shapes)
     limits = engine.limits(given)
-    form = StandardForm(engine.functions, engine.layout(limits), limits, given, engine.settings, engine.regulariser, None)
+    form = StandardForm(
+        engine.functions, engine.layout(limits), limits, given, engine.settings, engine.regulariser, None
+    )
     monitor = Monitor(engine.settings, perf_counter(), observer)
     return PaperMethod(form, monitor, enhancements or Enhancements()), form, monitor
 
@@ -63,7 +65,11 @@ def overdetermined():
     if np.linalg.eigvalsh(hessian + RHO * weights + jacobian.T @ jacobian / OMEGA).min() < 0:
         hessian = vectors * np.maximum(values, 0) @ vectors.T
     d = x - start
-    q = ca.dot(at_start(ca.gradient(f, x)), d) + ca.bilin(hessian, d, d) / 2 + ca.sumsqr(at_start(c) + jacobian @ d) / (2 * OMEGA)
+    q = (
+        ca.dot(at_start(ca.gradient(f, x)), d)
+        + ca.bilin(hessian, d, d) / 2
+        + ca.sumsqr(at_start(c) + jacobian @ d) / (2 * OMEGA)
+    )
     return paper, x, f + ca.sumsqr(c) / (2 * OMEGA) + common, q + common, at_start
 
 

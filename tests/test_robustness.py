@@ -19,7 +19,9 @@ def solution(f, g=None, **arguments):
 
 
 @pytest.mark.parametrize("seed", range(40))
-@pytest.mark.parametrize("disguise", [{}, {"duplicate": True, "permute": True}, {"duplicate": True, "permute": True, "spread": 4}])
+@pytest.mark.parametrize(
+    "disguise", [{}, {"duplicate": True, "permute": True}, {"duplicate": True, "permute": True, "spread": 4}]
+)
 def test_planted_solution_survives_disguise(seed, disguise):
     problem = planted(seed, **disguise)
     result, stats = solve(problem.nlp, problem.arguments)
@@ -39,7 +41,9 @@ def test_more_equalities_than_unknowns_with_finite_multipliers():
 
 def test_square_but_redundant_system_still_minimises():
     row = x[0] - x[1] - 1
-    np.testing.assert_allclose(solution(ca.sumsqr(x), ca.vertcat(row, -2 * row), x0=[2, 1], lbg=0, ubg=0)["x"], [0.5, -0.5])
+    np.testing.assert_allclose(
+        solution(ca.sumsqr(x), ca.vertcat(row, -2 * row), x0=[2, 1], lbg=0, ubg=0)["x"], [0.5, -0.5]
+    )
 
 
 def test_complementarity_constraint_without_an_interior():
@@ -61,7 +65,9 @@ def test_bound_written_as_a_row_protects_a_logarithm():
 
 
 def test_row_with_a_constant_derivative_that_is_not_affine():
-    np.testing.assert_allclose(solution(ca.sumsqr(x - 5), x[0] + 2 * ca.floor(x[0] / 4), x0=4.2, ubg=6.5)["x"], [4.5, 5], atol=1e-6)
+    np.testing.assert_allclose(
+        solution(ca.sumsqr(x - 5), x[0] + 2 * ca.floor(x[0] / 4), x0=4.2, ubg=6.5)["x"], [4.5, 5], atol=1e-6
+    )
 
 
 class Recorder(ca.Callback):
@@ -90,7 +96,9 @@ class Recorder(ca.Callback):
 
 
 @pytest.mark.parametrize("method", ["staged", "paper"])
-@pytest.mark.parametrize("bounds", [{"lbx": [0.3, -1], "ubx": [1, 700.1]}, {"lbg": [0.3, -1, -inf], "ubg": [1, 700.1, inf]}])
+@pytest.mark.parametrize(
+    "bounds", [{"lbx": [0.3, -1], "ubx": [1, 700.1]}, {"lbg": [0.3, -1, -inf], "ubg": [1, 700.1, inf]}]
+)
 def test_functions_are_evaluated_within_the_bounds_only(bounds, method):
     recorder, v = Recorder(), ca.MX.sym("v", 2)
     w = recorder(v)
@@ -144,7 +152,9 @@ def test_success_is_judged_in_the_users_units():
 
 
 def test_large_terms_do_not_excuse_a_violation():
-    result, stats = solve({"x": x, "f": (x[0] / 1e9 - 1) ** 2, "g": x[0] - x[1] + ca.sin(x[1])}, {"lbg": 0.3, "ubg": 0.3})
+    result, stats = solve(
+        {"x": x, "f": (x[0] / 1e9 - 1) ** 2, "g": x[0] - x[1] + ca.sin(x[1])}, {"lbg": 0.3, "ubg": 0.3}
+    )
     assert not stats["success"] or abs(result["g"][0] - 0.3) <= 1e-6
 
 

@@ -29,7 +29,12 @@ def solution_map(kind, redundant, **own):
 @pytest.mark.parametrize("reverse", [False, True])
 @pytest.mark.parametrize(
     ("kind", "redundant", "own"),
-    [(ca.SX, False, {}), (ca.MX, False, {}), (ca.SX, True, {}), (ca.SX, False, {"omega": 0.05, "rho": 0.1, "tau": 0.01})],
+    [
+        (ca.SX, False, {}),
+        (ca.MX, False, {}),
+        (ca.SX, True, {}),
+        (ca.SX, False, {"omega": 0.05, "rho": 0.1, "tau": 0.01}),
+    ],
 )
 def test_jacobian_matches_finite_differences(kind, redundant, own, reverse):
     given, outputs = solution_map(kind, redundant, **own)
@@ -42,4 +47,6 @@ def test_jacobian_matches_finite_differences(kind, redundant, own, reverse):
 def test_jacobian_through_factory():
     x, p = ca.SX.sym("x", 2), ca.SX.sym("p")
     solver = ppd({"x": x, "p": p, "f": ca.sumsqr(x - ca.vertcat(p, p**2))})
-    np.testing.assert_allclose(flat(solver.factory("slope", solver.name_in(), ["jac:x:p"])(p=3, lbx=-99, ubx=99)["jac_x_p"]), [1, 6])
+    np.testing.assert_allclose(
+        flat(solver.factory("slope", solver.name_in(), ["jac:x:p"])(p=3, lbx=-99, ubx=99)["jac_x_p"]), [1, 6]
+    )

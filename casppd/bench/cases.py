@@ -95,7 +95,9 @@ def find_models(paths: list[Path]) -> list[Path]:
     found = []
     for path in paths:
         if path.is_dir():
-            inside = [p for p in sorted(path.rglob("*")) if p.suffix.lower() in (".py", ".nl") and p.name[0] not in "_."]
+            inside = [
+                p for p in sorted(path.rglob("*")) if p.suffix.lower() in (".py", ".nl") and p.name[0] not in "_."
+            ]
             if not inside:
                 raise UnreadableModel(f"{path} holds no .py or .nl file")
             found += inside

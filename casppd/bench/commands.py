@@ -49,7 +49,12 @@ def _finite(value: Any) -> Any:
 
 def _save(output: Path, results: tables.Results, solvers: list[str], settings: dict[str, Any]) -> None:
     """Replace the file in one step, so that it is whole whenever the run ends."""
-    content = {"version": RESULTS_VERSION, "settings": settings, "results": results, "profile": tables.profile(results, solvers)}
+    content = {
+        "version": RESULTS_VERSION,
+        "settings": settings,
+        "results": results,
+        "profile": tables.profile(results, solvers),
+    }
     draft = output.with_name(output.name + ".part")
     draft.write_text(json.dumps(_finite(content), indent=1), encoding="utf-8")
     draft.replace(output)

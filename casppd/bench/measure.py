@@ -63,6 +63,8 @@ def measure(case: Case, solver: str, seconds: float) -> Row:
         "iterations": 0 if refused else stats["iter_count"],
         "setup_seconds": setup + times[0] - min(times),
         "solve_seconds": min(times),
-        "phase_seconds": {name.removeprefix("t_wall_"): value for name, value in stats.items() if name.startswith("t_wall_")},
+        "phase_seconds": {
+            name.removeprefix("t_wall_"): value for name, value in stats.items() if name.startswith("t_wall_")
+        },
         "message": case.note or stats.get("diagnosis", {}).get("message", ""),
     }

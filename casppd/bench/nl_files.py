@@ -29,7 +29,9 @@ def _lines(path: Path) -> list[str]:
     utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = data.decode("utf-16" if utf16 else "utf-8-sig", errors="replace")
     if text.startswith("b"):
-        raise UnreadableModel("it is a binary .nl file, whose integer constants CasADi corrupts; write it as text (format g)")
+        raise UnreadableModel(
+            "it is a binary .nl file, whose integer constants CasADi corrupts; write it as text (format g)"
+        )
     lines = [words for line in text.splitlines() if (words := " ".join(line.partition("#")[0].split()))]
     if not lines or not lines[0].startswith("g"):
         raise UnreadableModel("it is empty or no .nl file: a text .nl file begins with 'g'")
@@ -41,7 +43,9 @@ def _header(lines: list[str]) -> list[list[int]]:
         raise UnreadableModel(f"its header is truncated: {len(lines)} of {HEADER_LINES} lines")
     for number, (line, fewest) in enumerate(zip(lines[1:], HEADER_NUMBERS, strict=False), start=2):
         if not re.fullmatch(r"\d+( \d+)*", line, re.ASCII) or len(line.split()) < fewest:
-            raise UnreadableModel(f"its header is truncated or damaged: line {number} is {line!r}, not {fewest} or more integers")
+            raise UnreadableModel(
+                f"its header is truncated or damaged: line {number} is {line!r}, not {fewest} or more integers"
+            )
     return [[int(word) for word in line.split()] for line in lines[1:HEADER_LINES]]
 
 
@@ -83,7 +87,9 @@ def _check(header: list[list[int]], body: list[str]) -> None:
     }
     for what, (count, announced) in found.items():
         if count != announced:
-            raise UnreadableModel(f"it is truncated or damaged: it has {count} {what}, but its header announces {announced}")
+            raise UnreadableModel(
+                f"it is truncated or damaged: it has {count} {what}, but its header announces {announced}"
+            )
 
 
 def read_nl(path: Path) -> NlProblem:

@@ -62,7 +62,9 @@ def _race(peer: str, jobs: dict[str, tuple[Any, ...]]) -> str:
         lines.append([name, *_outcome(ours), *_outcome(theirs), f"{ratio:.2f}" if ratio else "-"])
     head = ["problem", "iterations", "ms", f"{peer} iterations", f"{peer} ms", "ratio"]
     text = f"{layout([head, *lines])}\n\ncasppd solves {len(ours_solved)} of {len(jobs)}. Over the {len(ratios)} that both "
-    text += f"solve, the geometric mean is {geometric_mean(ratios):.2f} and the least ratio {min(ratios, default=0):.2f}."
+    text += (
+        f"solve, the geometric mean is {geometric_mean(ratios):.2f} and the least ratio {min(ratios, default=0):.2f}."
+    )
     if phases := [row["phase_seconds"] for row in ours_solved if "phase_seconds" in row]:
         shares = {name: sum(each[name] / each["total"] for each in phases) / len(phases) for name in PHASES}
         text += "\nMean share of casppd's time: " + ", ".join(f"{name} {share:.0%}" for name, share in shares.items())
@@ -100,7 +102,9 @@ def growth(models: Path) -> str:
         lines.append([f"{variables:,}"])
         for solver in ("ppd", "ipopt"):
             row = isolated(_growth, (models / "paper" / GROWTH_MODEL, variables, solver), LONG_PATIENCE)
-            lines[-1] += [f"{1e3 * row['per_iteration']:.1f}", f"{row['peak']:.0f}"] if row["solved"] else ["failed", "-"]
+            lines[-1] += (
+                [f"{1e3 * row['per_iteration']:.1f}", f"{row['peak']:.0f}"] if row["solved"] else ["failed", "-"]
+            )
     return layout(lines)
 
 
@@ -120,7 +124,9 @@ def paper(models: Path) -> str:
     return layout(lines)
 
 
-SUITES: dict[str, Callable[[Path], str]] = {suite.__name__: suite for suite in (radau, penalty, shooting, mpc, growth, paper)}
+SUITES: dict[str, Callable[[Path], str]] = {
+    suite.__name__: suite for suite in (radau, penalty, shooting, mpc, growth, paper)
+}
 
 
 def main() -> None:

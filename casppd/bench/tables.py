@@ -50,7 +50,10 @@ def _solved(rows: dict[str, Row], solver: str) -> bool:
 def overview(results: Results, solvers: Sequence[str]) -> str:
     every = [(problem, solver, row) for problem, rows in results.items() for solver, row in rows.items()]
     head = ["problem", "solver", *(title for title, _ in COLUMNS.values())]
-    lines = [layout([head, *([problem, solver, *(_cell(row, key) for key in COLUMNS)] for problem, solver, row in every)]), ""]
+    lines = [
+        layout([head, *([problem, solver, *(_cell(row, key) for key in COLUMNS)] for problem, solver, row in every)]),
+        "",
+    ]
     lines += dict.fromkeys(f"{problem}: {row['message']}" for problem, _, row in every if row["message"])
     for solver in solvers:
         line = f"{solver}: {sum(_solved(rows, solver) for rows in results.values())} of {len(results)} solved"
@@ -85,7 +88,9 @@ def draw_profile(ratios: dict[str, list[float]], problems: int, path: Path) -> b
         shares = [count / problems for count in (*range(len(values) + 1), len(values))]
         axes.step([1.0, *values, end], shares, where="post", label=solver)
     axes.set_xscale("log", base=2)
-    axes.set(xlim=(1, end), ylim=(0, 1.02), xlabel="solve time over the fastest solver's", ylabel="share of problems solved")
+    axes.set(
+        xlim=(1, end), ylim=(0, 1.02), xlabel="solve time over the fastest solver's", ylabel="share of problems solved"
+    )
     axes.legend(loc="lower right")
     figure.savefig(path, dpi=120)
     return True

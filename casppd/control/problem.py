@@ -30,7 +30,7 @@ class Problem:
         self.t = ca.MX.sym("t")
         if isinstance(final_time, numbers.Real) and 0.0 < float(final_time) < math.inf:
             self._statement = Statement(self.t, float(final_time))
-        elif isinstance(final_time, tuple | list) and len(final_time) == 3 and 0 <= final_time[0] and 0 < final_time[1]:
+        elif isinstance(final_time, tuple | list) and len(final_time) == 3 and final_time[0] >= 0 and final_time[1] > 0:
             lower, guess, upper = final_time
             horizon = Quantity("variable", "final_time", 1, lower, upper, guess, guess)
             self._statement = Statement(self.t, horizon, [horizon])
@@ -48,25 +48,53 @@ class Problem:
         return quantity.symbol
 
     def state(
-        self, name: str, size: int = 1, *, lower: Any = -math.inf, upper: Any = math.inf, nominal: Any = 1.0, guess: Any = 0.0
+        self,
+        name: str,
+        size: int = 1,
+        *,
+        lower: Any = -math.inf,
+        upper: Any = math.inf,
+        nominal: Any = 1.0,
+        guess: Any = 0.0,
     ) -> ca.MX:
         """A function of time whose derivative the dynamics give."""
         return self._declare("state", name, size, lower, upper, nominal, guess)
 
     def control(
-        self, name: str, size: int = 1, *, lower: Any = -math.inf, upper: Any = math.inf, nominal: Any = 1.0, guess: Any = 0.0
+        self,
+        name: str,
+        size: int = 1,
+        *,
+        lower: Any = -math.inf,
+        upper: Any = math.inf,
+        nominal: Any = 1.0,
+        guess: Any = 0.0,
     ) -> ca.MX:
         """A function of time that the solver chooses."""
         return self._declare("control", name, size, lower, upper, nominal, guess)
 
     def algebraic(
-        self, name: str, size: int = 1, *, lower: Any = -math.inf, upper: Any = math.inf, nominal: Any = 1.0, guess: Any = 0.0
+        self,
+        name: str,
+        size: int = 1,
+        *,
+        lower: Any = -math.inf,
+        upper: Any = math.inf,
+        nominal: Any = 1.0,
+        guess: Any = 0.0,
     ) -> ca.MX:
         """A function of time that algebraic equations determine."""
         return self._declare("algebraic", name, size, lower, upper, nominal, guess)
 
     def variable(
-        self, name: str, size: int = 1, *, lower: Any = -math.inf, upper: Any = math.inf, nominal: Any = 1.0, guess: Any = 0.0
+        self,
+        name: str,
+        size: int = 1,
+        *,
+        lower: Any = -math.inf,
+        upper: Any = math.inf,
+        nominal: Any = 1.0,
+        guess: Any = 0.0,
     ) -> ca.MX:
         """A free parameter: a constant that the solver chooses."""
         return self._declare("variable", name, size, lower, upper, nominal, guess)
@@ -102,7 +130,9 @@ class Problem:
         quantity = self._find(state, "set_der", "state")
         derivative = self._pointwise(derivative, f"The derivative of {quantity}")
         if derivative.numel() != quantity.size:
-            raise ValueError(f"The {quantity} has size {quantity.size}, but its derivative has {derivative.numel()} entries")
+            raise ValueError(
+                f"The {quantity} has size {quantity.size}, but its derivative has {derivative.numel()} entries"
+            )
         quantity.dynamics = ca.vec(derivative)
 
     def _at(self, expression: Any, end: str, time: Any, what: str) -> ca.MX:

@@ -62,9 +62,7 @@ class FiniteElements(Scheme):
     States and controls are continuous, and `rho` / 2 weighs their squared H1 norm. `elements` is as for Radau.
     """
 
-    def __init__(
-        self, elements: Any = 40, degree: int = 4, *, omega: float = 1e-6, rho: float = 1e-6
-    ) -> None:
+    def __init__(self, elements: Any = 40, degree: int = 4, *, omega: float = 1e-6, rho: float = 1e-6) -> None:
         super().__init__(elements, degree)
         if not 0.0 < omega < math.inf:
             raise ValueError(f"omega must be a positive number, not {omega!r}")

@@ -32,7 +32,9 @@ def _initial_state(statement: Statement, constants: Floats) -> Floats:
     _, ends, integrals, constant_symbols = statement.endpoint_inputs()
     start, inputs = statement.stack("start", "state"), statement.stack("start", "control", "algebraic")
     others = ca.vertcat(ends, integrals, inputs)
-    conditions = [r.expression for r in statement.points if not r.lower.any() and not ca.depends_on(r.expression, others)]
+    conditions = [
+        r.expression for r in statement.points if not r.lower.any() and not ca.depends_on(r.expression, others)
+    ]
     find = _root_finder(ca.vertcat(ca.MX(0, 1), *conditions), start, [constant_symbols])
     return find(statement.constants("state"), constants)
 

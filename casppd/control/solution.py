@@ -83,5 +83,7 @@ class Solution:
         for quantity in statement.of_kind(*FUNCTION_KINDS, "variable"):
             if quantity.name in ours:
                 if ours[quantity.name].size != quantity.size:
-                    raise ValueError(f"The {quantity} has size {quantity.size}, but {ours[quantity.name].size} in the solution")
+                    raise ValueError(
+                        f"The {quantity} has size {quantity.size}, but {ours[quantity.name].size} in the solution"
+                    )
                 quantity.guess = stretched(quantity.name)

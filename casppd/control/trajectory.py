@@ -26,7 +26,10 @@ class Trajectory:
 
     def functions(self, places: Places) -> Floats:
         scheme = self.scheme
-        parts = (scheme._state_space.matrix(places) @ self.states.T, scheme._control_space.matrix(places) @ self.inputs.T)
+        parts = (
+            scheme._state_space.matrix(places) @ self.states.T,
+            scheme._control_space.matrix(places) @ self.inputs.T,
+        )
         return np.hstack(parts).T
 
     def _totals(self) -> list[Floats]:
@@ -46,7 +49,9 @@ class Trajectory:
         inputs = [*statement.pointwise_inputs(), totals]
         function = ca.Function("value", inputs, [ca.vec(expression)], {"allow_free": True})
         if function.has_free():
-            raise ValueError(f"The expression contains {function.get_free()[0]}, which is not part of the solved problem")
+            raise ValueError(
+                f"The expression contains {function.get_free()[0]}, which is not part of the solved problem"
+            )
         rates = (scheme._state_space.matrix(places, derivative=True) @ self.states.T).T / self.horizon
         times = positions_of(scheme.mesh, places)[None, :] * self.horizon
         known = np.concatenate(self._totals()) if ca.depends_on(expression, totals) else 0.0

@@ -92,7 +92,9 @@ class Transcription:
         constants = ca.vertcat(variables * self._nominals[2] if variables.numel() else ca.MX(0, 1), parameters)
 
         def values_at(at: Places) -> ca.MX:
-            return ca.vertcat(_times(states, scheme._state_space.matrix(at)), _times(inputs, scheme._control_space.matrix(at)))
+            return ca.vertcat(
+                _times(states, scheme._state_space.matrix(at)), _times(inputs, scheme._control_space.matrix(at))
+            )
 
         values = values_at(places)
         slopes = _times(states, scheme._state_space.matrix(places, derivative=True) / self._length)
@@ -123,7 +125,9 @@ class Transcription:
         values, slopes = space.matrix(self._places), space.matrix(self._places, derivative=True) / self._length
         gram = values.T @ weights @ values + slopes.T @ weights @ slopes
         grams = [gram, gram, sparse.identity(1), 0.0 * weights]
-        blocks = [sparse.kron(gram, sparse.identity(len(n))) for gram, n in zip(grams, self._nominals, strict=True) if len(n)]
+        blocks = [
+            sparse.kron(gram, sparse.identity(len(n))) for gram, n in zip(grams, self._nominals, strict=True) if len(n)
+        ]
         matrix = sparse.block_diag(blocks, format="csr")
         matrix.eliminate_zeros()
         return Penalty(scheme.omega, scheme.rho, matrix)
@@ -148,17 +152,23 @@ class Transcription:
             if kept_name == name and same_options(kept_options, opts):
                 return solver
         options = {"expand": self.nlp["x"].numel() <= LARGEST_EXPANDED} | opts
-        self._solvers = [(name, copy_options(opts), PenaltySolver(name, self.nlp, self._row_bounds, self._penalty, options))]
+        self._solvers = [
+            (name, copy_options(opts), PenaltySolver(name, self.nlp, self._row_bounds, self._penalty, options))
+        ]
         return self._solvers[0][2]
 
     def solve(self, solver: str = "ppd", opts: dict[str, Any] | None = None) -> Solution:
         """A solve that fails returns its best point too; see `Solution.success`."""
         function, arguments = self._solver(solver, opts or {}), self.arguments
         x = function(arguments)["x"]
-        sizes = [len(nominal) * len(positions) for nominal, (_, positions) in zip(self._nominals, self._blocks, strict=True)]
+        sizes = [
+            len(nominal) * len(positions) for nominal, (_, positions) in zip(self._nominals, self._blocks, strict=True)
+        ]
         states, inputs, variables, _ = (
             part.reshape((len(nominal), len(positions)), order="F") * nominal
-            for part, nominal, (_, positions) in zip(np.split(x, np.cumsum(sizes)[:-1]), self._nominals, self._blocks, strict=True)
+            for part, nominal, (_, positions) in zip(
+                np.split(x, np.cumsum(sizes)[:-1]), self._nominals, self._blocks, strict=True
+            )
         )
         constants = np.concatenate((variables[:, 0], arguments["p"]))
         return Solution(Trajectory(self._statement, self._scheme, states, inputs, constants), function.stats())

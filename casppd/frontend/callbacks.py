@@ -73,13 +73,19 @@ class SolverNode(_NumericalFunction):
     def has_reverse(self, directions: int) -> bool:
         return True
 
-    def get_forward(self, directions: int, name: str, inputs: list[str], outputs: list[str], options: Any) -> ca.Function:
+    def get_forward(
+        self, directions: int, name: str, inputs: list[str], outputs: list[str], options: Any
+    ) -> ca.Function:
         return self._derivative(directions, name, inputs, outputs, reverse=False)
 
-    def get_reverse(self, directions: int, name: str, inputs: list[str], outputs: list[str], options: Any) -> ca.Function:
+    def get_reverse(
+        self, directions: int, name: str, inputs: list[str], outputs: list[str], options: Any
+    ) -> ca.Function:
         return self._derivative(directions, name, inputs, outputs, reverse=True)
 
-    def _derivative(self, directions: int, name: str, inputs: list[str], outputs: list[str], reverse: bool) -> ca.Function:
+    def _derivative(
+        self, directions: int, name: str, inputs: list[str], outputs: list[str], reverse: bool
+    ) -> ca.Function:
         sensitivity, lock = self._sensitivity, self._runner.lock
         seeds, results = (self.outputs, self.inputs) if reverse else (self.inputs, self.outputs)
 

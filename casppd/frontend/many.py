@@ -38,7 +38,10 @@ def _failure(solver: ca.Function, error: BaseException) -> Outcome:
 
 
 def _run(
-    executor: Executor, stored: bytes, jobs: dict[int, dict[str, Any]], finish: Callable[[int, Outcome | BaseException], None]
+    executor: Executor,
+    stored: bytes,
+    jobs: dict[int, dict[str, Any]],
+    finish: Callable[[int, Outcome | BaseException], None],
 ) -> dict[int, BaseException]:
     """Finish each job; return those that were lost because the executor broke."""
     futures, lost = {}, dict[int, BaseException]()
@@ -61,7 +64,11 @@ def _run(
 
 
 def solve_many(
-    solver: ca.Function, list_of_arguments: Iterable[dict[str, Any]], executor: Executor | None = None, *, progress: bool = True
+    solver: ca.Function,
+    list_of_arguments: Iterable[dict[str, Any]],
+    executor: Executor | None = None,
+    *,
+    progress: bool = True,
 ) -> list[dict[str, Any]]:
     """Call `solver` with each dict of arguments, on local processes or on `executor`.
 
@@ -73,7 +80,9 @@ def solve_many(
     jobs = dict(enumerate(list_of_arguments))
     for position, arguments in jobs.items():
         if not isinstance(arguments, dict):
-            raise TypeError(f"list_of_arguments[{position}] must be a dict such as {{'x0': ...}}, not {type(arguments).__name__}")
+            raise TypeError(
+                f"list_of_arguments[{position}] must be a dict such as {{'x0': ...}}, not {type(arguments).__name__}"
+            )
     stored, results = pickle.dumps(solver), {}
     with tqdm(total=len(jobs), unit="solve", disable=not progress) as bar:
 

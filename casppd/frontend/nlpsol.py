@@ -27,7 +27,9 @@ class Solver(ca.Function):
 
     def __init__(self, name: str, nlp: Any, options: dict[str, Any]) -> None:
         if not (name.isidentifier() and ca.Function.check_name(name)):
-            raise BadArgument(f"The solver's name must be a letter followed by letters, digits or single underscores, not {name!r}")
+            raise BadArgument(
+                f"The solver's name must be a letter followed by letters, digits or single underscores, not {name!r}"
+            )
         self._name, self._given = name, copy_options(options)
         self.runner = Runner(nlp, options)
 

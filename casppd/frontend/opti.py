@@ -15,7 +15,17 @@ from casppd.problem.engine import Solution
 # CasADi's own versions of what Opti overrides, whatever is redirected later.
 CASADI = {
     name: getattr(ca.Opti, name)
-    for name in ("solver", "solve", "solve_limited", "stats", "return_status", "debug", "callback", "to_function", "copy")
+    for name in (
+        "solver",
+        "solve",
+        "solve_limited",
+        "stats",
+        "return_status",
+        "debug",
+        "callback",
+        "to_function",
+        "copy",
+    )
 }
 
 
@@ -137,7 +147,9 @@ class Opti(ca.Opti):
             arguments = ([named[k] for k in names_in], [named[k] for k in names_out], names_in, names_out, *rest)
         inputs, outputs, *rest = arguments
         with live_view(self) as view:
-            results = _problem(self, view, options).symbolic_solve(view, list(inputs), [ca.MX(each) for each in outputs])
+            results = _problem(self, view, options).symbolic_solve(
+                view, list(inputs), [ca.MX(each) for each in outputs]
+            )
         return ca.Function(name, inputs, results, *rest)
 
 

@@ -95,13 +95,19 @@ class OptiProblem:
             parts = [symbol if hash(symbol) in given else value for symbol, value in zip(symbols, values, strict=True)]
             for symbol, part in zip(symbols, parts, strict=True):
                 if isinstance(part, ca.DM) and np.isnan(part.full()).any():
-                    raise BadArgument(f"The symbol at {_place(view, symbol)} has no value and is no argument of to_function")
+                    raise BadArgument(
+                        f"The symbol at {_place(view, symbol)} has no value and is no argument of to_function"
+                    )
             return ca.veccat(ca.MX(0, 1), *parts)
 
         x_scale, x_offset, g_scale, f_scale = (ca.DM(scale) for scale in self._scales)
         p = stack(ca.OPTI_PAR)
         lbg, ubg = ca.Function("bounds", [view.p], [view.lbg, view.ubg])(p)
-        rows = {"lbg": lbg / g_scale, "ubg": ubg / g_scale, "lam_g0": stack(ca.OPTI_DUAL_G) * g_scale / f_scale} if view.ng else {}
+        rows = (
+            {"lbg": lbg / g_scale, "ubg": ubg / g_scale, "lam_g0": stack(ca.OPTI_DUAL_G) * g_scale / f_scale}
+            if view.ng
+            else {}
+        )
         result = self.solver(x0=(stack(ca.OPTI_VAR) - x_offset) / x_scale, p=p, **rows)
         lam_g = result["lam_g"] * f_scale / g_scale if view.ng else result["lam_g"]
         evaluate = ca.Function("outputs", [view.x, view.p, view.lam_g], outputs, {"allow_free": True})

@@ -90,7 +90,9 @@ def _unknown(name: str, known: Iterable[str]) -> BadArgument:
 
 
 def _checked(name: str, value: Any) -> Any:
-    number = value if isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool) else math.nan
+    number = (
+        value if isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool) else math.nan
+    )
     if name in CHOICES:
         valid, wanted = value in CHOICES[name], " or ".join(map(repr, CHOICES[name]))
     elif name in LEAST_INTEGER:

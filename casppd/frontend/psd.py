@@ -14,7 +14,9 @@ ROUNDING = 1e-12  # relative; asymmetry and negative eigenvalues below this coun
 
 def _is_semidefinite(upper: Any) -> bool:
     n, empty = upper.shape[0], as_indices([])
-    kkt = KKTSystem(Pattern(n, 0, 0, as_indices(upper.row), as_indices(upper.col), empty, empty), minimum_degree, np.inf)
+    kkt = KKTSystem(
+        Pattern(n, 0, 0, as_indices(upper.row), as_indices(upper.col), empty, empty), minimum_degree, np.inf
+    )
     kkt.hessian[:], kkt.diagonal[:] = upper.data, ROUNDING * largest(upper.data)
     return kkt.factorise() is Inertia.CONVEX
 

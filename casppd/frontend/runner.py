@@ -47,7 +47,9 @@ class Runner:
         last = getattr(self._per_thread, "last", self._last)
         if last is None:
             raise RuntimeError("No stats available: the solver has not been called yet")
-        return report.statistics(*last) | {"hessian_approximation": "exact" if self.engine.functions.second else "limited-memory"}
+        return report.statistics(*last) | {
+            "hessian_approximation": "exact" if self.engine.functions.second else "limited-memory"
+        }
 
     def _user_callback(self, number: int, solution: Solution) -> bool:
         general = self.options.general
@@ -87,7 +89,9 @@ class Runner:
             return any(stop)
 
         if not options.use_multipliers:
-            arguments = arguments._replace(lam_x0=np.zeros_like(arguments.lam_x0), lam_g0=np.zeros_like(arguments.lam_g0))
+            arguments = arguments._replace(
+                lam_x0=np.zeros_like(arguments.lam_x0), lam_g0=np.zeros_like(arguments.lam_g0)
+            )
         with self.lock:
             if self._busy:
                 raise RuntimeError("A solver cannot be called from its own callback; build a second one")

@@ -53,9 +53,7 @@ def _column_maximum(matrix: Floats, stride: int, size: int, done: int, column: i
 
 
 @subroutine
-def _find_pivot(
-    matrix: Floats, stride: int, size: int, done: int, end: int, threshold: float
-) -> tuple[int, int]:
+def _find_pivot(matrix: Floats, stride: int, size: int, done: int, end: int, threshold: float) -> tuple[int, int]:
     """A stable pivot among columns done..end: (k, k) for a 1x1 block, (k, l) with k < l for a 2x2 block."""
     for column in range(done, end):
         diagonal = matrix[index(column * stride + column)]
@@ -167,9 +165,7 @@ def _update_trailing(
 
 
 @subroutine
-def _invert_pivot(
-    matrix: Floats, factor: Factor, stride: int, column: int, width: int, position: int
-) -> int:
+def _invert_pivot(matrix: Floats, factor: Factor, stride: int, column: int, width: int, position: int) -> int:
     """Store the inverse of a pivot block and return how many negative eigenvalues it has."""
     here, corner = index(position), column * stride + column
     first = matrix[index(corner)]
@@ -185,7 +181,14 @@ def _invert_pivot(
 
 @subroutine
 def eliminate(
-    front: Front, factor: Factor, stride: int, size: int, candidates: int, position: int, threshold: float, most_left: int
+    front: Front,
+    factor: Factor,
+    stride: int,
+    size: int,
+    candidates: int,
+    position: int,
+    threshold: float,
+    most_left: int,
 ) -> tuple[int, int]:
     """Eliminate as many of the first `candidates` columns as is stable; return (pivots, negative ones).
 

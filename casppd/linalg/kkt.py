@@ -58,7 +58,14 @@ class Matrix(NamedTuple):
 
 @kernel
 def _sort_entries(
-    row: Indices, column: Indices, core: int, n: int, on_diagonal: Indices, rows: Indices, columns: Indices, sources: Indices
+    row: Indices,
+    column: Indices,
+    core: int,
+    n: int,
+    on_diagonal: Indices,
+    rows: Indices,
+    columns: Indices,
+    sources: Indices,
 ) -> tuple[int, int]:
     """List the diagonal entries, and the others as the condensed matrix numbers them; return their counts."""
     diagonals = others = 0
@@ -118,7 +125,9 @@ def _add_solution(matrix: Matrix, factor: Factor, right: Floats, x: Floats) -> N
 
 
 @kernel
-def _solve(matrix: Matrix, factor: Factor, right: Floats, x: Floats, accuracy: float, trusted: bool) -> tuple[float, int]:
+def _solve(
+    matrix: Matrix, factor: Factor, right: Floats, x: Floats, accuracy: float, trusted: bool
+) -> tuple[float, int]:
     """Return the relative residual and the number of refinements."""
     residual, diagonal = matrix.work[0], matrix.diagonal
     for i in range(len(x)):
@@ -154,7 +163,10 @@ class KKTSystem:
         n, m, singletons = pattern.n, pattern.m, pattern.singletons
         core = n - singletons
         self.size = n + m + 2 * rank
-        rows, columns = [pattern.hessian_row, pattern.jacobian_row + n], [pattern.hessian_column, pattern.jacobian_column]
+        rows, columns = (
+            [pattern.hessian_row, pattern.jacobian_row + n],
+            [pattern.hessian_column, pattern.jacobian_column],
+        )
         self.diagonal = np.zeros(self.size)
         for k in range(2 * rank):
             rows.append(np.full(core, n + m + k, np.uint32))

@@ -155,7 +155,9 @@ def _list_members(starts: Integers, earlier: Indices, order: Indices, work: Inte
 
 
 @kernel
-def _rank_entries(order: Indices, rows: Indices, columns: Indices, rank: Indices, first: Indices, second: Indices) -> None:
+def _rank_entries(
+    order: Indices, rows: Indices, columns: Indices, rank: Indices, first: Indices, second: Indices
+) -> None:
     """For each entry, when the earlier and the later of its two unknowns are eliminated."""
     for k in range(len(order)):
         rank[order[k]] = k

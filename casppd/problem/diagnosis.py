@@ -61,7 +61,9 @@ def _infeasible(functions: Functions, violation: Floats, lam_x: Floats, lam_g: F
     involved = np.unique(functions.jacobian_column[np.isin(functions.jacobian_row, rows)]).tolist()
     variables = (at_bounds + [k for k in involved if k not in at_bounds])[:MOST_LISTED]
     message = f"The constraints cannot all be met near this point: {_names('g', rows)} cannot hold"
-    message += f" within the bounds of {_names('x', at_bounds)}." if at_bounds else " together." if len(rows) > 1 else "."
+    message += (
+        f" within the bounds of {_names('x', at_bounds)}." if at_bounds else " together." if len(rows) > 1 else "."
+    )
     message += f" The point returned has the least violation found, {largest(violation):.3g} in the worst row."
     return Diagnosis(rows, variables, message + " Relax these constraints, or try another guess.")
 

@@ -36,7 +36,9 @@ def classify(lower: Floats, upper: Floats) -> bytes:
 
 
 @kernel
-def _select(kind: Flags, nx: int, number: Indices, selection: Selection, variable: Indices, sign: Floats) -> tuple[int, int, int, int]:
+def _select(
+    kind: Flags, nx: int, number: Indices, selection: Selection, variable: Indices, sign: Floats
+) -> tuple[int, int, int, int]:
     """Number what is kept of x and of g, list the slacks and the bounds, and return how many there are of each."""
     free = rows = slacks = bounds = 0
     for j in range(len(kind)):
@@ -106,7 +108,10 @@ class Layout:
             triplets = regulariser.tocoo()
             both = _kept_entries(as_indices(triplets.row), as_indices(triplets.col), variable, variable)
             self.regulariser = Entries(*(part[both.row <= both.column] for part in both))
-            rows, columns = np.concatenate((rows, self.regulariser.row)), np.concatenate((columns, self.regulariser.column))
+            rows, columns = (
+                np.concatenate((rows, self.regulariser.row)),
+                np.concatenate((columns, self.regulariser.column)),
+            )
 
         jacobian_row = np.concatenate((self.jacobian.row, self.selection.slack_row))
         jacobian_column = np.concatenate((self.jacobian.column, np.arange(core, self.n, dtype=np.uint32)))

@@ -51,7 +51,9 @@ class Sensitivity:
         equal = lower == upper
         return np.where(equal, 0.0, compliance) + softness, np.where(equal, 1.0 * (lam > 0.0), share)
 
-    def _solve(self, hessian: sparse.csr_matrix, jacobian: sparse.csr_matrix, diagonal: Floats, right: Floats) -> Floats:
+    def _solve(
+        self, hessian: sparse.csr_matrix, jacobian: sparse.csr_matrix, diagonal: Floats, right: Floats
+    ) -> Floats:
         n, m = self._n, self._m
         slope = np.sqrt(np.asarray(jacobian.power(2).sum(axis=1)).ravel())
         size = largest(hessian.data) or 1.0
@@ -79,7 +81,9 @@ class Sensitivity:
         """Seeds for nlpsol's inputs give derivatives of its outputs; in reverse, the other way round."""
         n, m, count = self._n, self._m, len(arguments.p)
         parameters = arguments.p.reshape(self._derivatives.size_in(1), order="F")
-        second, first = (sparse.csr_matrix(d.sparse()) for d in self._derivatives(solution.x, parameters, solution.lam_g))
+        second, first = (
+            sparse.csr_matrix(d.sparse()) for d in self._derivatives(solution.x, parameters, solution.lam_g)
+        )
         # Of the Lagrangian, in which the multipliers are unknowns too.
         hessian, cross, jacobian, g_p = second[:n, :n], second[:n, n:], first[1:, :n], first[1:, n:]
         full_hessian = hessian if self._engine.regulariser is None else hessian + self._engine.regulariser
@@ -89,7 +93,9 @@ class Sensitivity:
         pull = np.concatenate((stiffness, np.ones(m))) * (compliance < RIGID)
         diagonal = np.concatenate((stiffness, -compliance[n:]))
         # (p, lower bounds, upper bounds) -> the right side
-        to_right = sparse.hstack([-sparse.vstack([cross, g_p]), sparse.diags(pull * (1 - share)), sparse.diags(pull * share)])
+        to_right = sparse.hstack(
+            [-sparse.vstack([cross, g_p]), sparse.diags(pull * (1 - share)), sparse.diags(pull * share)]
+        )
         # (dx, dlam_g, dp) -> the outputs
         to_outputs = sparse.bmat(
             [

@@ -136,7 +136,9 @@ class StandardForm:
         functions.first.update()
         weight = self.objective_weight * objective
         finite = transfer.load_gradient(self._selection.free, self._user_gradient(), variable, weight, self.gradient)
-        return finite and transfer.load_matrix(self._layout.jacobian, functions.jacobian, row, variable, self.kkt.jacobian)
+        return finite and transfer.load_matrix(
+            self._layout.jacobian, functions.jacobian, row, variable, self.kkt.jacobian
+        )
 
     def load_hessian(self, z: Floats, y: Floats) -> None:
         functions, layout, scale, out = self._functions, self._layout, self.units.variable, self.kkt.hessian
@@ -144,9 +146,14 @@ class StandardForm:
             self._go_to(z)
             self._set_multipliers(y)
             functions.second.update()
-        transfer.load_hessian(layout.hessian, layout.hessian_slot, functions.hessian, scale, functions.hessian_factor(), out)
+        transfer.load_hessian(
+            layout.hessian, layout.hessian_slot, functions.hessian, scale, functions.hessian_factor(), out
+        )
         if layout.regulariser is not None:
-            weighted, own = scale * (self.objective_weight * self.units.objective), len(out) - len(layout.regulariser.row)
+            weighted, own = (
+                scale * (self.objective_weight * self.units.objective),
+                len(out) - len(layout.regulariser.row),
+            )
             transfer.load_matrix(layout.regulariser, self._regulariser.data, weighted, scale, out[own:])
 
     def to_user(self, point: Point) -> tuple[Floats, Floats]:

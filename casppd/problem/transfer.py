@@ -87,7 +87,9 @@ def load_hessian(entries: Entries, slot: Indices, source: Floats, scale: Floats,
 
 
 @kernel
-def unload_multipliers(selection: Selection, bounds: Bounds, units: Units, point: Point, lam_x: Floats, lam_g: Floats) -> None:
+def unload_multipliers(
+    selection: Selection, bounds: Bounds, units: Units, point: Point, lam_x: Floats, lam_g: Floats
+) -> None:
     for i in range(len(point.y)):
         lam_g[selection.rows[i]] = point.y[i] * units.row[i] / units.objective
     for k in range(len(point.mu)):

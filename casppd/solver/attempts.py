@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from casppd.arrays import largest
-from casppd.solver.feasibility import Feasibility, reduce_violation
+from casppd.solver.feasibility import reduce_violation
 from casppd.solver.form import Form
 from casppd.solver.monitor import Monitor, StepReport
 from casppd.solver.optimality import OptimalityTest
@@ -41,15 +41,24 @@ def solve_staged(form: Form, monitor: Monitor) -> Status:
         status = run.run(StepReport(kind="s" if monitor.history else " "))
         point = run.descent.point
         errors = test.measure(point)
-        if status is Status.SOLVED or status is Status.DIVERGING and errors.violation <= monitor.settings.acceptable_tol:
+        if (
+            status is Status.SOLVED
+            or status is Status.DIVERGING
+            and errors.violation <= monitor.settings.acceptable_tol
+        ):
             monitor.keep(point, errors)
             return status
         assert monitor.best_errors is not None
         if monitor.best_errors.error <= monitor.settings.acceptable_tol:
             return status
-        if status is Status.INFEASIBLE and (least_violation is None or point.c @ point.c < least_violation.c @ least_violation.c):
+        if status is Status.INFEASIBLE and (
+            least_violation is None or point.c @ point.c < least_violation.c @ least_violation.c
+        ):
             least_violation = point
-    if least_violation is None or min(record.violation for record in monitor.history) <= monitor.settings.acceptable_tol:
+    if (
+        least_violation is None
+        or min(record.violation for record in monitor.history) <= monitor.settings.acceptable_tol
+    ):
         return Status.STALLED if status is Status.INFEASIBLE else status
     # The rows' scaling has no say in which point violates the user's constraints least.
     weight = form.units.row**2

@@ -69,7 +69,9 @@ def _descend(descent: Descent, test: OptimalityTest, reduction: float, weight: F
         step = descent.step(stage, least_shift=stage.tau)
         errors = test.measure(descent.point, stage)
         if step is not None:
-            monitor.record(descent.point, errors._replace(error=max(errors.violation, 1.0)), stage.tau, step._replace(kind="r"))
+            monitor.record(
+                descent.point, errors._replace(error=max(errors.violation, 1.0)), stage.tau, step._replace(kind="r")
+            )
         now = violation()
         if now <= goal or errors.violation <= monitor.settings.tol:
             return Feasibility.RESTORED

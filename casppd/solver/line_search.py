@@ -86,10 +86,22 @@ class LineSearch:
     def _verdict(self, there: Merit, alpha: float) -> str:
         """'f' for a lower cost, 'h' for a step that the filter allows, 'p' for a lower phi, '' for none."""
         here = self._here
-        if self._relaxed and there.residual <= min(RESIDUAL_RANGE * self._first_residual, RESIDUAL_GROWTH * max(here.residual, 1.0, RESIDUAL_FLOOR * self._form.m)) and self._passes(there):
+        if (
+            self._relaxed
+            and there.residual
+            <= min(
+                RESIDUAL_RANGE * self._first_residual,
+                RESIDUAL_GROWTH * max(here.residual, 1.0, RESIDUAL_FLOOR * self._form.m),
+            )
+            and self._passes(there)
+        ):
             fall = min(-self._cost_slope, 1.0 / EPSILON)
             nearly_feasible = here.residual <= self._first_residual / RESIDUAL_RANGE
-            if nearly_feasible and fall > 0.0 and alpha * fall**SWITCH_COST_POWER > here.residual**SWITCH_RESIDUAL_POWER:
+            if (
+                nearly_feasible
+                and fall > 0.0
+                and alpha * fall**SWITCH_COST_POWER > here.residual**SWITCH_RESIDUAL_POWER
+            ):
                 if there.cost <= here.cost - ARMIJO * alpha * fall + ROUNDING * abs(here.cost):
                     return "f"
             elif self._improves_on(here, there):

@@ -103,8 +103,14 @@ class StagedRun:
         return errors.unitless <= UNITLESS_FACTOR * self._tol or settled or self._polishing > POLISHING_STEPS
 
     def _may_be_saddle(self, step: StepReport | None) -> bool:
-        proven_convex = step is not None and step.trials > 0 and step.shift == 0.0 and not self.descent.convexifier.changed
-        return not proven_convex and self._saddles < MOST_SADDLES and self._monitor.iterations < self._monitor.settings.max_iter
+        proven_convex = (
+            step is not None and step.trials > 0 and step.shift == 0.0 and not self.descent.convexifier.changed
+        )
+        return (
+            not proven_convex
+            and self._saddles < MOST_SADDLES
+            and self._monitor.iterations < self._monitor.settings.max_iter
+        )
 
     def _leave_saddle(self) -> bool:
         if not leave_saddle(self.descent, self._schedule.stage):

@@ -206,7 +206,17 @@ class Subproblem:
 
     def linearise(self) -> None:
         form, matrix = self._form, self._kkt.matrix
-        _linearise(form.bounds, self.stage, self._point, form.gradient, matrix, self.shift, LARGE_VARIABLE, self.dual_shift, self.inner)
+        _linearise(
+            form.bounds,
+            self.stage,
+            self._point,
+            form.gradient,
+            matrix,
+            self.shift,
+            LARGE_VARIABLE,
+            self.dual_shift,
+            self.inner,
+        )
 
     def residuals(self, nu: float) -> Residuals:
         """The parts of F_nu at the linearised inner point."""

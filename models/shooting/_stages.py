@@ -4,7 +4,9 @@ import casadi as ca
 import numpy as np
 
 
-def shoot(x, u, rate, cost, *, stages, horizon, start, guess, u_guess=0.0, x_limit, u_lower, u_upper, final_weight, goal):
+def shoot(
+    x, u, rate, cost, *, stages, horizon, start, guess, u_guess=0.0, x_limit, u_lower, u_upper, final_weight, goal
+):
     """(nlp, arguments) for the least integral of `cost`, plus a quadratic cost on the distance from `goal`.
 
     The initial state is the parameter. `guess` gives the state at a fraction of the horizon.
