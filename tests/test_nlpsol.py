@@ -67,6 +67,14 @@ def test_signature_and_stats_keys_are_casadis():
     assert stats["iter_count"] <= stats["inner_iter_count"] <= stats["factorisation_count"]
 
 
+def test_large_constant_jacobian_follows_the_parameters():
+    x, p, rows = ca.MX.sym("x", 40), ca.MX.sym("p"), np.random.default_rng(0).normal(size=(30, 40))
+    solver = ppd({"x": x, "p": p, "f": ca.sumsqr(x), "g": p * (rows @ x)})
+    for value in (1, 4):
+        expected = np.linalg.pinv(value * rows) @ np.ones(30)
+        np.testing.assert_allclose(flat(solver(p=value, lbg=1, ubg=1)["x"]), expected, atol=1e-9)
+
+
 def test_no_objective():
     x = ca.SX.sym("x", 2)
     result, stats = solve(

@@ -23,8 +23,8 @@ def who_solves(nlpsol=None):
 
 
 def test_import_patches_nothing():
-    script = "import casadi as ca; a = ca.nlpsol, dict(vars(ca.Opti)); import casppd; assert a == (ca.nlpsol, dict(vars(ca.Opti)))"
-    run_python("-c", script)
+    state = "(ca.nlpsol, dict(vars(ca.Opti)))"
+    run_python("-c", f"import casadi as ca; before = {state}; import casppd; assert before == {state}")
 
 
 def test_context_manager_nests_and_undoes():

@@ -61,9 +61,10 @@ def _race(peer: str, jobs: dict[str, tuple[Any, ...]]) -> str:
         ratios += [ratio] if ratio else []
         lines.append([name, *_outcome(ours), *_outcome(theirs), f"{ratio:.2f}" if ratio else "-"])
     head = ["problem", "iterations", "ms", f"{peer} iterations", f"{peer} ms", "ratio"]
-    text = f"{layout([head, *lines])}\n\ncasppd solves {len(ours_solved)} of {len(jobs)}. Over the {len(ratios)} that both "
-    text += (
-        f"solve, the geometric mean is {geometric_mean(ratios):.2f} and the least ratio {min(ratios, default=0):.2f}."
+    text = (
+        f"{layout([head, *lines])}\n\ncasppd solves {len(ours_solved)} of {len(jobs)}. "
+        f"Over the {len(ratios)} that both solve, the geometric mean is {geometric_mean(ratios):.2f} "
+        f"and the least ratio {min(ratios, default=0):.2f}."
     )
     if phases := [row["phase_seconds"] for row in ours_solved if "phase_seconds" in row]:
         shares = {name: sum(each[name] / each["total"] for each in phases) / len(phases) for name in PHASES}

@@ -28,6 +28,7 @@ class Problem:
 
     def __init__(self, final_time: float | tuple[float, float, float] = 1.0) -> None:
         self.t = ca.MX.sym("t")
+        self._statement: Statement
         if isinstance(final_time, numbers.Real) and 0.0 < float(final_time) < math.inf:
             self._statement = Statement(self.t, float(final_time))
         elif isinstance(final_time, tuple | list) and len(final_time) == 3 and final_time[0] >= 0 and final_time[1] > 0:

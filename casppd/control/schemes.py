@@ -30,6 +30,8 @@ def _read_mesh(elements: Any) -> Floats:
 
 
 class Scheme:
+    mesh: Floats  # of [0, 1]
+    degree: int
     _rule: Rule
     _state_space: Space
     _control_space: Space

@@ -47,7 +47,9 @@ class Transcription:
 
     def __init__(self, statement: Statement, scheme: Scheme) -> None:
         statement.check_complete()
-        lists = {name: list(getattr(statement, name)) for name in ("quantities", "path", "points", "integrals")}
+        lists: dict[str, Any] = {
+            name: list(getattr(statement, name)) for name in ("quantities", "path", "points", "integrals")
+        }
         self._statement = statement = dataclasses.replace(statement, **lists)
         self._scheme, self._is_penalty = scheme, isinstance(scheme, FiniteElements)
         self._places = in_every_element(scheme.mesh, scheme._rule.points)

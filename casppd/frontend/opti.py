@@ -76,6 +76,14 @@ def _solve(opti: ca.Opti, options: dict[str, Any], accept_limits: bool) -> OptiS
     return OptiSol(CASADI["copy"](opti), stats)
 
 
+def _solve_with_chosen(opti: ca.Opti, method: str) -> Any:
+    state = _state(opti)
+    if state.options is not None:
+        return _solve(opti, state.options, accept_limits=method == "solve_limited")
+    state.stats = None
+    return CASADI[method](opti)
+
+
 def choose_ppd(opti: ca.Opti, group: str, plugin_options: dict[str, Any], solver_options: dict[str, Any]) -> None:
     """Let casppd solve this Opti; `solver_options` are those of the solver called `group`."""
     own, others = split_group(plugin_options, group)
@@ -101,18 +109,10 @@ class Opti(ca.Opti):
             CASADI["solver"](self, solver, options)
 
     def solve(self) -> Any:
-        options = _state(self).options
-        if options is None:
-            _state(self).stats = None
-            return CASADI["solve"](self)
-        return _solve(self, options, accept_limits=False)
+        return _solve_with_chosen(self, "solve")
 
     def solve_limited(self) -> Any:
-        options = _state(self).options
-        if options is None:
-            _state(self).stats = None
-            return CASADI["solve_limited"](self)
-        return _solve(self, options, accept_limits=True)
+        return _solve_with_chosen(self, "solve_limited")
 
     def stats(self) -> dict[str, Any]:
         return _state(self).stats or dict(CASADI["stats"](self))

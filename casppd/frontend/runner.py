@@ -57,7 +57,7 @@ class Runner:
         if number % general.get("iteration_callback_step", 1):
             return False
         try:
-            inputs = [value if callback.numel_in(k) else [] for k, value in enumerate(solution)]
+            inputs: list[Any] = [value if callback.numel_in(k) else [] for k, value in enumerate(solution)]
             return bool(float(callback.call(inputs)[0]))
         except RuntimeError as error:
             if "KeyboardInterrupt" in str(error):

@@ -1,6 +1,6 @@
 """Sparse LDL' of a symmetric indefinite matrix: multifrontal, with delayed pivots, giving the inertia."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import uint32 as index
@@ -54,7 +54,8 @@ def _list_front(tree: AssemblyTree, node: int, member: Indices, stack: _Stack, t
 def _pop_child(front: Front, stride: int, stack: _Stack, top: int, value_top: int) -> tuple[int, int]:
     """Add the topmost contribution to the front; return the new tops of the stack."""
     matrix, local = front.matrix, front.touched
-    size, delayed = np.int64(stack.member[index(top - 1)]), np.int64(stack.member[index(top - 2)])
+    size: Any = np.int64(stack.member[index(top - 1)])  # signed, as differences of it must be
+    delayed = stack.member[index(top - 2)]
     top -= size + 2
     value_top -= size * (size + 1) // 2
     for k in range(size):
@@ -110,7 +111,7 @@ def _factorise(
 
         # Delays could otherwise pile up until one front holds most of the matrix.
         parent = tree.parent[node]
-        room = _DELAY_ALLOWANCE + np.int64(tree.member_start[parent + 1]) - tree.member_start[parent]
+        room = _DELAY_ALLOWANCE + tree.member_start[parent + 1] - tree.member_start[parent]
         most_left = room - stack.delayed[parent] if size > candidates else room * 0
         done, found = eliminate(front, factor, stride, size, candidates, position, threshold, most_left)
         stack.delayed[parent] += candidates - done
@@ -142,13 +143,13 @@ def substitute(factor: Factor, x: Floats) -> None:
     """Overwrite x with the solution of L D L' x = x."""
     pivot, start, row, value, inverse, coupling = factor
     size = len(pivot)
-    for k in range(size):
-        known = x[pivot[k]]
-        for entry in range(start[k], start[k + 1]):
+    for step in range(size):
+        known = x[pivot[step]]
+        for entry in range(start[step], start[step + 1]):
             x[row[entry]] -= value[entry] * known
     later = 0.0
     for step in range(size):
-        k = index(size - 1 - step)
+        k: Any = index(size - 1 - step)
         own = x[pivot[k]]
         total = inverse[k] * own + coupling[k] * later
         if k > 0:

@@ -125,8 +125,7 @@ def _diagonalise(block: FloatTable, vectors: FloatTable, size: int) -> None:
 @kernel
 def _add_correction(blocks: _Blocks, values: Floats, out: Floats, block: FloatTable, vectors: FloatTable) -> None:
     start = 0
-    for count in blocks.size:
-        size = np.int64(count)
+    for size in blocks.size:
         entry = start
         for i in range(size):
             for j in range(i + 1):

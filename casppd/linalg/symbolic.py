@@ -138,8 +138,8 @@ def _describe_fronts(work: IntegerTable, tree: AssemblyTree) -> int:
 def _list_members(starts: Integers, earlier: Indices, order: Indices, work: IntegerTable, tree: AssemblyTree) -> None:
     """Append each row to its own front and to every front that passes it on."""
     cursor, mark, front = work[0], work[1], work[2]
-    for node in range(len(tree.parent)):
-        cursor[node], mark[node] = tree.member_start[node], ROOT
+    for own in range(len(tree.parent)):
+        cursor[own], mark[own] = tree.member_start[own], ROOT
     for row in range(len(order)):
         own = front[row]
         tree.member[cursor[own]] = order[row]
@@ -151,7 +151,7 @@ def _list_members(starts: Integers, earlier: Indices, order: Indices, work: Inte
                 mark[node] = row
                 tree.member[cursor[node]] = order[row]
                 cursor[node] += 1
-                node = np.int64(tree.parent[node])
+                node = tree.parent[node]
 
 
 @kernel

@@ -41,7 +41,7 @@ def _invalid_number(functions: Functions) -> Diagnosis:
         bad_objective = not np.isfinite(functions.gradient).all()
     bad_variables = ~np.isfinite(functions.gradient) & bad_objective
     bad_variables[functions.jacobian_column[entries]] = True
-    rows, variables = _worst_first(1.0 * bad_rows), _worst_first(1.0 * bad_variables)
+    rows, variables = _worst_first(bad_rows.astype(float)), _worst_first(bad_variables.astype(float))
     culprits = " and of ".join(filter(None, ["the objective" * bad_objective, _names("g", rows)]))
     message = f"The {what} of {culprits} is NaN or infinite at the guess, and no point tried near it was usable."
     if variables:
@@ -83,7 +83,7 @@ def diagnose(
     if status is Status.DIVERGING:
         variables = _worst_first(np.abs(functions.x))
         return Diagnosis(
-            rows,
+            [],
             variables,
             f"The problem seems unbounded: the objective reached {functions.f[0]:.3g} as {_names('x', variables)} "
             "ran away. Add the bound or constraint that is missing, or check the objective's sign.",

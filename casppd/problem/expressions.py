@@ -60,7 +60,7 @@ def dense_column(expression: Any) -> Any:
 
 def read_expressions(nlp: Any, expand: bool) -> Expressions:
     fields = _fields(nlp)
-    kind = type(fields.get("x"))
+    kind: Any = type(fields.get("x"))
     if kind not in (ca.SX, ca.MX):
         raise ValueError("nlp['x'] must be a symbolic SX or MX vector")
     x, p, f, g = (_as_kind(key, fields.get(key), kind) for key in FIELDS)

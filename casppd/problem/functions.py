@@ -11,6 +11,8 @@ from casppd.arrays import Indices, as_indices
 from casppd.problem.evaluator import Evaluator
 from casppd.problem.expressions import Expressions, dense_column
 
+FEWEST_WORTH_KEEPING = 1000  # entries of a constant Jacobian; fewer cost less than a function of their own
+
 
 @dataclass(frozen=True)
 class DerivativeOptions:
@@ -43,6 +45,7 @@ class Functions:
         self.x, self.p = np.zeros(self.n), np.zeros(expressions.p.numel())
         self.lam_f, self.lam_g = np.ones(1), np.zeros(self.m)
         self._constant_jacobian = self._constant_hessian = False
+        self._once: Evaluator | None = None  # a constant Jacobian, evaluated once for each solve
 
         self.values = Evaluator(expressions.function("nlp_fg", options.function_options), [self.x, self.p])
         try:
@@ -51,8 +54,9 @@ class Functions:
             advice = "A Callback needs a Jacobian, or the option enable_fd"
             raise RuntimeError(f"CasADi cannot form the problem's first derivatives. {advice}.\n{error}") from error
         self.f, self.g = self.values.outputs
-        self.gradient, self.jacobian = self.first.outputs
-        self.jacobian_row, self.jacobian_column = _triplets(self.first.function.sparsity_out(1))
+        source = self._once or self.first
+        self.gradient, self.jacobian = self.first.outputs[0], source.outputs[-1]
+        self.jacobian_row, self.jacobian_column = _triplets(source.function.sparsity_out(len(source.outputs) - 1))
 
         hessian = self._hessian() if exact_hessian else None
         self.second = None if hessian is None else Evaluator(hessian, [self.x, self.p, self.lam_f, self.lam_g])
@@ -78,6 +82,9 @@ class Functions:
             self._gradient = dense_column(ca.gradient(f, x))
             jacobian = ca.jacobian(g, x) if self.m else type(x)(0, self.n)
             self._constant_jacobian = self._is_constant(jacobian)
+            if self._constant_jacobian and jacobian.nnz() >= FEWEST_WORTH_KEEPING:
+                self._once = Evaluator(ca.Function("nlp_jac_g", [p], [jacobian]), [self.p])
+                return self._function("nlp_derivatives", [x, p], [self._gradient])
             return self._function("nlp_derivatives", [x, p], [self._gradient, jacobian])
         if grad_f is None:
             grad_f = self._function("nlp_grad_f", [x, p], [f, ca.gradient(f, x)])
@@ -128,9 +135,11 @@ class Functions:
     def begin(self, p: Any) -> None:
         """Forget the last solve."""
         self.p[:] = p
-        for evaluator in (self.values, self.first, self.second):
+        for evaluator in (self.values, self.first, self.second, self._once):
             if evaluator is not None:
                 evaluator.reset()
+        if self._once is not None:
+            self._once.update()
 
     def moved(self) -> None:
         self.values.current = self.first.current = False

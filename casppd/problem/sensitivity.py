@@ -27,8 +27,8 @@ class Sensitivity:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         x, p, f, g = engine.functions.expressions
-        self._n, self._m = n, m = x.numel(), g.numel()
-        lam_g, both = type(x).sym("lam_g", m), ca.veccat(x, p)
+        self._n, self._m = x.numel(), g.numel()
+        lam_g, both = type(x).sym("lam_g", self._m), ca.veccat(x, p)
         outputs = [ca.hessian(f + ca.dot(lam_g, g), both)[0], ca.jacobian(ca.vertcat(f, g), both)]
         self._derivatives = ca.Function("nlp_sensitivity", [x, p, lam_g], outputs)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from casppd.arrays import largest
-from casppd.solver.feasibility import reduce_violation
+from casppd.solver.feasibility import Feasibility, reduce_violation
 from casppd.solver.form import Form
 from casppd.solver.monitor import Monitor, StepReport
 from casppd.solver.optimality import OptimalityTest
@@ -31,37 +31,28 @@ def _starts(form: Form, monitor: Monitor, test: OptimalityTest) -> Iterator[Star
 
 def solve_staged(form: Form, monitor: Monitor) -> Status:
     """Leaves the point to return in monitor.best."""
-    test = OptimalityTest(form)
+    test, acceptable = OptimalityTest(form), monitor.settings.acceptable_tol
     status = Status.INVALID_NUMBER
-    least_violation: Point | None = None
-    for start in _starts(form, monitor, test):
-        if start is None:
-            continue
+    infeasible: list[Point] = []
+    for start in filter(None, _starts(form, monitor, test)):
         run = StagedRun(form, monitor, test, start)
         status = run.run(StepReport(kind="s" if monitor.history else " "))
-        point = run.descent.point
-        errors = test.measure(point)
-        if (
-            status is Status.SOLVED
-            or status is Status.DIVERGING
-            and errors.violation <= monitor.settings.acceptable_tol
-        ):
-            monitor.keep(point, errors)
+        if status is Status.SOLVED or (status is Status.DIVERGING and run.errors.violation <= acceptable):
+            monitor.keep(run.descent.point, run.errors)
             return status
-        assert monitor.best_errors is not None
-        if monitor.best_errors.error <= monitor.settings.acceptable_tol:
+        if monitor.best_errors is not None and monitor.best_errors.error <= acceptable:
             return status
-        if status is Status.INFEASIBLE and (
-            least_violation is None or point.c @ point.c < least_violation.c @ least_violation.c
-        ):
-            least_violation = point
-    if (
-        least_violation is None
-        or min(record.violation for record in monitor.history) <= monitor.settings.acceptable_tol
-    ):
+        if status is Status.INFEASIBLE:
+            infeasible.append(run.descent.point)
+    if not infeasible or any(record.violation <= acceptable for record in monitor.history):
         return Status.STALLED if status is Status.INFEASIBLE else status
-    # The rows' scaling has no say in which point violates the user's constraints least.
+    return _keep_least_violation(form, monitor, test, infeasible)
+
+
+def _keep_least_violation(form: Form, monitor: Monitor, test: OptimalityTest, candidates: list[Point]) -> Status:
+    """The rows' scaling has no say in which point violates the user's constraints least."""
     weight = form.units.row**2
-    reduce_violation(form, monitor, test, least_violation, 0.0, weight / largest(weight))
-    monitor.keep(least_violation, test.measure(least_violation))
-    return Status.INFEASIBLE
+    point = min(candidates, key=lambda candidate: float(candidate.c**2 @ (1.0 / weight)))
+    outcome = reduce_violation(form, monitor, test, point, 0.0, weight / largest(weight))
+    monitor.keep(point, test.measure(point))
+    return Status.STALLED if outcome is Feasibility.RESTORED else Status.INFEASIBLE

@@ -4,14 +4,15 @@ import numpy as np
 
 from casppd.arrays import largest
 from casppd.solver.descent import Descent
-from casppd.solver.point import Direction, longest_step, move
+from casppd.solver.point import Direction, Point, longest_step, move
 from casppd.solver.stage import Stage, merit
 
 FLAT = 1e-5  # curvature, relative to the Hessian, that is too slight to be told from a degenerate minimum
+MOST_SADDLES = 5  # that one run leaves
 SHIFT_GROWTH = 4.0
 MOST_SHIFTS = 40
 INVERSE_ITERATIONS = 12
-TRIALS = 8
+TRIALS, BACKTRACK = 8, 0.25
 BOUNDARY_FRACTION = 0.9
 SUFFICIENT_SHARE = 0.1  # of the fall that the curvature promises
 SMALLEST_FALL = 1e-8
@@ -48,21 +49,19 @@ def leave_saddle(descent: Descent, stage: Stage) -> bool:
         return False
     step[n:] = 0.0
 
-    here = merit(form.bounds, stage, point).cost + float(point.y @ point.c)
-    length = max(1.0, largest(point.z)) / largest(step)
-    for halvings in range(TRIALS):
+    def lagrangian(at: Point) -> float:
+        # Without an objective it is the violation itself that has to fall.
+        value = merit(form.bounds, stage, at)
+        return value.cost + float(point.y @ at.c) if form.objective_weight else value.phi
+
+    here = lagrangian(point)
+    longest = max(1.0, largest(point.z)) / largest(step)
+    for count in range(TRIALS):
         for signed in (step, -step):
-            alpha = min(length / 4**halvings, BOUNDARY_FRACTION * longest_step(form.bounds, point.gap, signed))
+            alpha = min(longest * BACKTRACK**count, BOUNDARY_FRACTION * longest_step(form.bounds, point.gap, signed))
             move(form.bounds, point, Direction(signed, point.mu), alpha, stage.tau, trial)
             fall = max(-SUFFICIENT_SHARE * curvature * alpha**2 / 2, SMALLEST_FALL * max(1.0, abs(here)))
-            if not form.evaluate(trial):
-                continue
-            there = merit(form.bounds, stage, trial)
-            # Without an objective it is the violation itself that has to fall.
-            value = there.cost + float(point.y @ trial.c)
-            if not form.objective_weight:
-                value = here + there.phi - merit(form.bounds, stage, point).phi
-            if value <= here - fall and form.differentiate(trial):
+            if form.evaluate(trial) and lagrangian(trial) <= here - fall and form.differentiate(trial):
                 descent.accept_trial()
                 return True
     form.differentiate(point)

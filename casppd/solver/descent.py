@@ -37,7 +37,7 @@ class Descent:
         self.trial = new_point(form.n, form.m, len(point.gap))
         self.subproblem = Subproblem(form, monitor)
         self.convexifier = Convexifier(form, self.subproblem, monitor)
-        self.line_search = LineSearch(form, self.subproblem, relaxed)
+        self.line_search = LineSearch(form, self.subproblem, monitor, relaxed)
         self.proximal = 0.0  # a shift that grows after short steps, like a shrinking trust region
 
     def accept_trial(self) -> None:

@@ -5,7 +5,7 @@ import enum
 import numpy as np
 
 from casppd.arrays import Floats, largest
-from casppd.solver.curvature import leave_saddle
+from casppd.solver.curvature import MOST_SADDLES, leave_saddle
 from casppd.solver.descent import Descent
 from casppd.solver.form import Form
 from casppd.solver.monitor import Monitor
@@ -16,10 +16,10 @@ from casppd.solver.stage import Stage
 
 FIRST_TAU = 1e-2  # per unit of violation
 STAGE_SOLVED = 10.0  # times tau
+DAMPING = 1.0  # strong, since no objective holds a variable with one bound back
 STATIONARY = 1e-7
 LOOSELY_STATIONARY = 1e-4  # enough where no further step can be found
 REWEIGH = 0.25  # of the violation, at which the penalty is brought back to its size
-MOST_SADDLES = 5
 PATIENCE = 30  # iterations in which the violation has to fall
 SLOWEST_FALL = 1e-6
 
@@ -58,7 +58,7 @@ def _descend(descent: Descent, test: OptimalityTest, reduction: float, weight: F
         penalty = weight * max(largest(descent.point.c / weight), STATIONARY**2)
         descent.point.y[:] = descent.point.c / penalty
         descent.line_search.forget()
-        return Stage(penalty, np.zeros(len(weight)), tau, 1.0)
+        return Stage(penalty, np.zeros(len(weight)), tau, DAMPING)
 
     weighed = lowest = violation()
     goal = reduction * weighed
@@ -69,9 +69,9 @@ def _descend(descent: Descent, test: OptimalityTest, reduction: float, weight: F
         step = descent.step(stage, least_shift=stage.tau)
         errors = test.measure(descent.point, stage)
         if step is not None:
-            monitor.record(
-                descent.point, errors._replace(error=max(errors.violation, 1.0)), stage.tau, step._replace(kind="r")
-            )
+            # Measured without the objective, no point may pass for optimal.
+            judged = errors._replace(error=max(errors.violation, 1.0))
+            monitor.record(descent.point, judged, stage.tau, step._replace(kind="r"))
         now = violation()
         if now <= goal or errors.violation <= monitor.settings.tol:
             return Feasibility.RESTORED

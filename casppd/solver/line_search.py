@@ -11,21 +11,21 @@ import numpy as np
 
 from casppd.arrays import EPSILON
 from casppd.solver.form import Form
+from casppd.solver.monitor import Monitor
 from casppd.solver.point import Direction, Point, longest_step, move
-from casppd.solver.stage import Merit, Stage, merit, slopes
+from casppd.solver.stage import ROUNDING, Merit, Stage, merit, slopes
 from casppd.solver.subproblem import Subproblem
 
 ARMIJO = 1e-4
 BACKTRACK = 0.5
 MOST_TRIALS = 30
-ROUNDING = 10 * EPSILON
 NEGLIGIBLE_CHANGE = 1e-14
 
 MOST_CORRECTIONS = 3
 SLOWEST_CORRECTION = 0.9
 CORRECTION_FRACTION = 0.99
 
-RESIDUAL_GROWTH, RESIDUAL_FLOOR = 10.0, 0.01
+RESIDUAL_GROWTH, RESIDUAL_FLOOR = 10.0, 0.01  # in one relaxed step, and for each row, as in the paper's Condition 2
 FILTER_MARGIN = 1e-5
 RESIDUAL_RANGE = 1e4  # above and below the first residual: too infeasible, and nearly feasible
 SWITCH_COST_POWER, SWITCH_RESIDUAL_POWER = 2.3, 1.1
@@ -39,8 +39,8 @@ class Accepted(NamedTuple):
 
 
 class LineSearch:
-    def __init__(self, form: Form, subproblem: Subproblem, relaxed: bool) -> None:
-        self._form, self._subproblem, self._relaxed = form, subproblem, relaxed
+    def __init__(self, form: Form, subproblem: Subproblem, monitor: Monitor, relaxed: bool) -> None:
+        self._form, self._subproblem, self._monitor, self._relaxed = form, subproblem, monitor, relaxed
         self._change = np.zeros(form.m)
         self._right, self._correction, corrected = np.zeros((3, form.kkt.size))
         self._corrected = Direction(corrected, subproblem.direction.mu)
@@ -72,7 +72,7 @@ class LineSearch:
             if form.evaluate(trial):
                 there = merit(form.bounds, stage, trial)
                 kind = "t" if change <= NEGLIGIBLE_CHANGE else self._verdict(there, alpha)
-                if not kind and trials == 1 and form.m:
+                if not kind and trials == 1 and form.m and self._subproblem.is_convex:
                     kind = self._correct(point, stage, trial, there.residual).upper()
                 if kind:
                     if form.differentiate(trial):
@@ -80,28 +80,20 @@ class LineSearch:
                             self._filter.append(here)
                         return Accepted(alpha, change, trials, kind)
                     form.differentiate(point)
+            self._monitor.check_clock()
             alpha *= BACKTRACK
         return None
 
     def _verdict(self, there: Merit, alpha: float) -> str:
         """'f' for a lower cost, 'h' for a step that the filter allows, 'p' for a lower phi, '' for none."""
         here = self._here
-        if (
-            self._relaxed
-            and there.residual
-            <= min(
-                RESIDUAL_RANGE * self._first_residual,
-                RESIDUAL_GROWTH * max(here.residual, 1.0, RESIDUAL_FLOOR * self._form.m),
-            )
-            and self._passes(there)
-        ):
-            fall = min(-self._cost_slope, 1.0 / EPSILON)
+        allowed = RESIDUAL_GROWTH * max(here.residual, 1.0, RESIDUAL_FLOOR * self._form.m)
+        within_limits = there.residual <= min(allowed, RESIDUAL_RANGE * self._first_residual)
+        if self._relaxed and within_limits and all(self._improves_on(old, there) for old in self._filter):
+            # Near feasibility, a step that promises a lower cost has to deliver it (the switching condition).
+            fall = min(max(-self._cost_slope, 0.0), 1.0 / EPSILON)
             nearly_feasible = here.residual <= self._first_residual / RESIDUAL_RANGE
-            if (
-                nearly_feasible
-                and fall > 0.0
-                and alpha * fall**SWITCH_COST_POWER > here.residual**SWITCH_RESIDUAL_POWER
-            ):
+            if nearly_feasible and alpha * fall**SWITCH_COST_POWER > here.residual**SWITCH_RESIDUAL_POWER:
                 if there.cost <= here.cost - ARMIJO * alpha * fall + ROUNDING * abs(here.cost):
                     return "f"
             elif self._improves_on(here, there):
@@ -113,9 +105,6 @@ class LineSearch:
     def _improves_on(old: Merit, new: Merit) -> bool:
         margin = FILTER_MARGIN * old.residual
         return new.residual < old.residual - margin or new.cost <= old.cost - margin + ROUNDING * abs(old.cost)
-
-    def _passes(self, new: Merit) -> bool:
-        return all(self._improves_on(old, new) for old in self._filter)
 
     def _correct(self, point: Point, stage: Stage, trial: Point, residual: float) -> str:
         """Take back the constraints' curvature, on the factorisation at hand."""

@@ -55,6 +55,8 @@ class Monitor:
         return now
 
     def record(self, point: Point, errors: Errors, tau: float, step: StepReport) -> None:
+        if len(self.history) > self.settings.max_iter:
+            raise Stop(Status.ITERATION_LIMIT)
         inner, self._inner_reported = self.inner_iterations - self._inner_reported, self.inner_iterations
         record = Record(point.f[1], errors.violation, errors.stationarity, tau, inner, step)
         self.history.append(record)

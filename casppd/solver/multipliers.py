@@ -39,15 +39,18 @@ def _least_squares(
     return solution[n : n + m]
 
 
-def _pressure(form: Form, mu: Floats) -> Floats:
-    return np.bincount(form.bounds.variable, form.bounds.sign * mu, form.n)  # type: ignore[return-value]
+def _by_variable(form: Form, values: Floats) -> Floats:
+    """Sums of a value for each bound."""
+    return np.bincount(form.bounds.variable, values, form.n).astype(float, copy=False)
 
 
 def estimate_multipliers(form: Form, monitor: Monitor, point: Point) -> None:
     """Set y by least squares, given the bound multipliers."""
     point.y.fill(0.0)
     if form.m:
-        y = _least_squares(form, monitor, form.gradient - _pressure(form, point.mu), 1.0, 0.0, ESTIMATE_PENALTY)
+        y = _least_squares(
+            form, monitor, form.gradient - _by_variable(form, form.bounds.sign * point.mu), 1.0, 0.0, ESTIMATE_PENALTY
+        )
         if y is not None and largest(y) <= LARGEST_ESTIMATE:
             point.y[:] = y
 
@@ -80,8 +83,8 @@ def fit_all_multipliers(form: Form, monitor: Monitor, test: OptimalityTest, poin
     for _ in range(SIGN_ROUNDS):
         if form.m:
             # Where multipliers are not unique, this picks those of the central path, which have the right signs.
-            gradient = form.gradient - _pressure(form, tau / gap)
-            weight = 1.0 + np.bincount(bounds.variable, gap**-2, form.n)
+            gradient = form.gradient - _by_variable(form, bounds.sign * tau / gap)
+            weight = 1.0 + _by_variable(form, gap**-2)
             c = np.where(form.omega > 0.0, point.c, 0.0)
             fits = (_least_squares(form, monitor, gradient, weight, c, form.omega + w) for w in FITTING_PENALTIES)
             y = next((fit for fit in fits if fit is not None), None)

@@ -68,7 +68,7 @@ def _measure(
     for entry in matrix.singleton:
         value_size[matrix.row[entry] - n] = abs(z[matrix.column[entry]])
     for entry in range(matrix.jacobian_start, matrix.jacobian_end):
-        i, j, value = np.uint32(matrix.row[entry] - n), matrix.column[entry], matrix.value[entry]
+        i, j, value = matrix.row[entry] - n, matrix.column[entry], matrix.value[entry]
         residual[j] += value * y[i]
         slope[i] = max(slope[i], abs(value) / units.variable[j])
         terms[i] += abs(value * z[j])

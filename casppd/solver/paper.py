@@ -12,7 +12,8 @@ from casppd.solver.monitor import Monitor, StepReport
 from casppd.solver.optimality import OptimalityTest
 from casppd.solver.path_following import follow_path, start_at_centre
 from casppd.solver.point import Direction, Point, longest_step, move, new_point
-from casppd.solver.stage import Stage, merit, slopes
+from casppd.solver.progress import DIVERGED
+from casppd.solver.stage import ROUNDING, Stage, merit, slopes
 from casppd.solver.start import COLD_PUSH, place
 from casppd.solver.status import Status
 from casppd.solver.subproblem import Subproblem
@@ -26,10 +27,8 @@ WATCHDOG_DECREASE = 1e-4
 VIOLATION_GROWTH = 10.0  # Condition 2
 VIOLATION_FLOOR = 0.01
 INNER_TOLERANCE = 0.01  # of tol
-ROUNDING = 10 * EPSILON
 FALLBACK_SHIFTS = (0.0, 1e-10, 1e-7, 1e-4, 1e-1, 1e2)  # where rounding or rho = 0 leaves P(H) singular
 IDLE_STEPS = 10
-DIVERGED = 1e20
 
 
 @dataclass(frozen=True)
@@ -178,6 +177,7 @@ class PaperMethod:
                     if self._accept(phi + GAMMA * length * slope + self._noise(phi), relaxed and not alpha):
                         alpha, change = alpha + length, change + moved
                         break
+                self._monitor.check_clock()
                 length *= BETA
             if length < longest or not self._enhancements.extension:
                 break

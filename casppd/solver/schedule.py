@@ -15,15 +15,15 @@ FIRST_PENALTY = 1e-4
 SMALLEST_PENALTY = 1e-22
 DAMPING = 1e-5
 
-STAGE_SOLVED = 100.0  # times tau
-TAU_FACTOR = 0.1
-STAGE_FEASIBLE = 10.0  # times tau
-TAU_POWER = 1.5
+# tau falls once the stage's error and the infeasibility are below these multiples of it.
+STAGE_SOLVED, STAGE_FEASIBLE = 100.0, 10.0
+TAU_FACTOR, TAU_POWER = 0.1, 1.5
 FINAL_TAU = 0.1  # of the tolerance
+
 PROGRESS = 0.9  # of the error, which earns a new reference
-FEASIBILITY_GAIN = 0.25
+BIAS_DOMINATES = 0.5  # of the infeasibility, if the stage's own residual is no more
+FEASIBILITY_GAIN = 0.25  # without which a new reference comes with a tighter penalty
 PENALTY_FACTOR = 0.01
-BIAS_DOMINATES = 0.5
 PENALTY_PER_ERROR = 1e-6
 
 
@@ -44,7 +44,7 @@ def final_tau(form: Form, tol: float, size: float) -> float:
 class Schedule:
     def __init__(self, form: Form, tol: float, tau: float, penalty: float, reference: Floats | None) -> None:
         self._form, self._tol = form, tol
-        self.w = penalty
+        self._w = penalty
         # A row that was scaled down has large multipliers, and keeps the penalty of the user's units.
         self._row_share = np.minimum(1.0, form.units.row) ** 2
         damping = 0.0 if form.tau else DAMPING
@@ -53,34 +53,41 @@ class Schedule:
         self._error = self._primal = math.inf
 
     def _move_reference(self, y: Floats) -> None:
-        w = np.maximum(SMALLEST_PENALTY, self.w * self._row_share)
+        w = np.maximum(SMALLEST_PENALTY, self._w * self._row_share)
         np.add(self._form.omega, w, out=self.stage.penalty)
         np.multiply(y, w, out=self.stage.shift)
 
     def update(self, y: Floats, errors: Errors, step: StepReport) -> bool:
         """Begin a new stage if the last step has earned one."""
+        lowered = self._update_barrier(errors, step)
+        if not step.trials:
+            self._error = errors.scaled
+            return lowered
+        return self._update_penalty(y, errors) or lowered
+
+    def _update_barrier(self, errors: Errors, step: StepReport) -> bool:
         tau, floor = self.stage.tau, final_tau(self._form, self._tol, errors.size)
         stage_error = errors.of_stage
         while stage_error <= STAGE_SOLVED * tau and errors.primal <= STAGE_FEASIBLE * tau and tau > floor:
             tau = lower_tau(tau, floor)
             stage_error = max(stage_error, errors.complementarity - tau)
+        # After a step too tiny to judge, the stage is as solved as rounding allows.
         if step.kind == "t" and tau == self.stage.tau and errors.primal <= STAGE_SOLVED * tau:
             tau = min(tau, lower_tau(tau, floor))
-        changed = tau != self.stage.tau
-        if changed:
-            self.stage = self.stage._replace(tau=tau)
+        if tau == self.stage.tau:
+            return False
+        self.stage = Stage(self.stage.penalty, self.stage.shift, tau, self.stage.damping)
+        return True
 
-        if self._form.m and step.trials:
-            error = errors.scaled
-            # What is left of the infeasibility is the penalty's doing, not the linearisation's.
-            biased = errors.stage_primal <= BIAS_DOMINATES * errors.primal and errors.violation > FINAL_TAU * self._tol
-            if biased and errors.primal > FEASIBILITY_GAIN * self._primal:
-                self.w = max(SMALLEST_PENALTY, PENALTY_FACTOR * self.w)
-            if biased or error <= PROGRESS * self._error:
-                self.w = max(SMALLEST_PENALTY, min(self.w, penalty_for(error, self._tol)))
-                self._move_reference(y)
-                self._error, self._primal = min(error, self._error), errors.primal
-                changed = True
-        elif not step.trials:
-            self._error = errors.scaled
-        return changed
+    def _update_penalty(self, y: Floats, errors: Errors) -> bool:
+        error = errors.scaled
+        # What is left of the infeasibility is the penalty's doing, not the linearisation's.
+        biased = errors.stage_primal <= BIAS_DOMINATES * errors.primal and errors.violation > FINAL_TAU * self._tol
+        if not len(y) or not (biased or error <= PROGRESS * self._error):
+            return False
+        if biased and errors.primal > FEASIBILITY_GAIN * self._primal:
+            self._w *= PENALTY_FACTOR
+        self._w = max(SMALLEST_PENALTY, min(self._w, penalty_for(error, self._tol)))
+        self._move_reference(y)
+        self._error, self._primal = min(error, self._error), errors.primal
+        return True

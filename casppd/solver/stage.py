@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import Floats
+from casppd.arrays import EPSILON, Floats
 from casppd.compilation import kernel
 from casppd.linalg.kkt import Matrix
 from casppd.solver.point import Bounds, Point
 
+ROUNDING = 10 * EPSILON  # relative, of a value of phi
 # Gaps are multiplied up within this range, which saves most of the logarithms.
 PRODUCT_RANGE = 1e100
 

@@ -192,6 +192,7 @@ class Subproblem:
         self.inner = _Inner(x, gap, mu, free, right)
         self._steps = _Step(first, *terms[:3]), _Step(second, *terms[3:])
         self.direction = Direction(total, total_mu)  # from the iterate to the inner point
+        self.is_convex = False  # as the last factorisation found; otherwise that may be incomplete
         self.shift = 0.0
         self.dual_shift = 0.0  # added to the penalty in K but not in F, which damps the steps of y
 
@@ -230,6 +231,7 @@ class Subproblem:
         if inertia is Inertia.SPOILED and self._kkt.pivot_more_carefully():
             monitor.factorisations += 1
             inertia = self._kkt.factorise(even_if_nonconvex)
+        self.is_convex = inertia is Inertia.CONVEX
         monitor.factorisation_time += perf_counter() - started
         return inertia
 
