@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import casadi as ca
 import numpy as np
 import pytest
-from helpers import ROOT, chained_rosenbrock, flat, hs71, ppd, solve, user_environment
+from helpers import QUIET, ROOT, chained_rosenbrock, flat, hs71, model, ppd, solve, user_environment
 
 inf = np.inf
 
@@ -38,6 +38,21 @@ def test_contradictory_simple_rows_meet_halfway():
     assert result["x"][0] == pytest.approx(2, abs=1e-5)
 
 
+def test_infeasibility_stands_when_a_retry_meets_the_limit():
+    x = ca.SX.sym("x", 2)
+    problem = {"x": x, "f": x[0], "g": ca.sumsqr(x)}, {"x0": 1, "ubg": -1}
+    limit = solve(*problem)[1]["iter_count"] // 2
+    result, stats = solve(*problem, max_iter=limit)
+    assert (stats["return_status"], stats["iter_count"]) == ("Infeasible_Problem_Detected", limit)
+    np.testing.assert_allclose(result["x"], 0, atol=1e-5)
+
+
+def test_infeasible_control_problem_with_curved_inequalities():
+    ocp = model("cart_pole")["problem"]()
+    ocp.subject_to(ocp._statement.stack("symbol", "control") ** 2 <= 4)
+    assert ocp.solve(opts=QUIET).stats()["return_status"] == "Infeasible_Problem_Detected"
+
+
 def test_bound_that_stands_in_the_way_is_named():
     x = ca.SX.sym("x", 3)
     _, stats = solve({"x": x, "f": ca.sumsqr(x), "g": x[1] ** 2 + x[2]}, {"lbx": [0, -inf, 1], "ubg": 0})
@@ -53,6 +68,17 @@ def test_unbounded(objective):
         {"x": x, "f": objective(x), "g": x[1] + x[2]}, {"x0": 1, "lbx": [0, -inf, -inf], "lbg": 1, "ubg": 1}
     )
     assert (stats["return_status"], stats["diagnosis"]["variables"][0]) == ("Diverging_Iterates", 0)
+
+
+def test_unbounded_linear_program_despite_rounding_in_its_rows():
+    x, rows = ca.SX.sym("x", 20), np.random.default_rng(0).normal(size=(10, 20))
+    result, stats = solve({"x": x, "f": ca.sum1(x), "g": rows @ x}, {"ubg": 1})
+    assert stats["return_status"] == "Diverging_Iterates" and result["f"][0] < -1e15
+
+
+def test_unbounded_with_a_vanishing_gradient():
+    x = ca.SX.sym("x")
+    assert solve({"x": x, "f": -ca.log(x)}, {"lbx": 1})[1]["return_status"] == "Diverging_Iterates"
 
 
 def test_hopeless_nan_names_its_row():

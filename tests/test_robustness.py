@@ -145,6 +145,13 @@ def test_tiny_gradient_in_large_units():
     np.testing.assert_allclose(result["x"], [3e10, 2e-7], rtol=1e-7)
 
 
+@pytest.mark.parametrize("factor", [1e-9, 1e-4, 1e12])
+def test_size_of_the_objective_does_not_matter(factor):
+    nlp, arguments = hs71()
+    result, _ = solve(nlp | {"f": factor * nlp["f"]}, arguments)
+    np.testing.assert_allclose(result["x"], [1, 4.74299964, 3.82114998, 1.37940831], atol=1e-6)
+
+
 def test_success_is_judged_in_the_users_units():
     """The guess is so steep that the objective is scaled down by 1e-12."""
     result = solution(ca.sumsqr((x - 1) ** 2), x0=1e4)
@@ -181,6 +188,13 @@ def test_models_match_ipopt_and_restart_at_once(name):
     assert solver.stats()["success"] and solver.stats()["iter_count"] <= 3
     solver(**arguments | {"x0": result["x"], "lam_x0": result["lam_x"], "lam_g0": result["lam_g"]})
     assert solver.stats()["success"] and solver.stats()["iter_count"] <= 1
+
+
+def test_nearly_optimal_guess_without_multipliers_is_kept():
+    nlp, arguments = model("shooting/planar_quadrotor")["problem"](40)
+    result, cold = solve(nlp, arguments)
+    _, warm = solve(nlp, arguments | {"x0": result["x"], "p": arguments["p"] + 0.01})
+    assert warm["success"] and warm["iter_count"] <= 3 < cold["iter_count"]
 
 
 def test_exact_solution_on_its_bounds_is_kept():

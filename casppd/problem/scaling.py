@@ -10,10 +10,11 @@ from casppd.problem.transfer import Entries
 LARGEST_GUESS = 10.0
 NARROWEST_BOX, WIDEST_BOX = 1.0, 10.0
 FLATTEST_ROW, STEEPEST_ROW = 0.1, 10.0
-STEEPEST_OBJECTIVE = 100.0
+SMALL_OBJECTIVE, STEEPEST_OBJECTIVE = 1e-2, 100.0
 
 MEANINGLESS_BOX = 1e5  # a wider one stands for no bounds and says nothing of the variable's size
 SMALLEST_SCALE = 1e-12
+LARGEST_OBJECTIVE_SCALE = 1e10
 LARGEST_ROW_SCALE = 1e4  # a row may be flat at the guess only
 
 
@@ -29,6 +30,12 @@ def scale_variables(x: Floats, lower: Floats, upper: Floats, free: Indices, scal
         if width < MEANINGLESS_BOX:
             size = max(size, width / WIDEST_BOX)
         scale[k] = _power_of_two(max(SMALLEST_SCALE, min(size, width / NARROWEST_BOX)))
+
+
+@kernel
+def scale_small_objective(size: float) -> float:
+    """For an objective whose value, gradient and Hessian all have this size at most."""
+    return _power_of_two(min(1.0 / size, LARGEST_OBJECTIVE_SCALE)) if 0.0 < size < SMALL_OBJECTIVE else 1.0
 
 
 @kernel

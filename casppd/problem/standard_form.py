@@ -11,7 +11,7 @@ from casppd.problem.arguments import Arguments
 from casppd.problem.functions import Functions
 from casppd.problem.guess import nearby_guesses
 from casppd.problem.layout import Layout
-from casppd.problem.scaling import scale_functions, scale_variables
+from casppd.problem.scaling import SMALL_OBJECTIVE, scale_functions, scale_small_objective, scale_variables
 from casppd.problem.simple_bounds import Limits
 from casppd.solver.form import Units
 from casppd.solver.point import Bounds, Point, new_point, push_inside
@@ -86,10 +86,24 @@ class StandardForm:
         variable, row, target, _ = self.units
         scale_variables(self._functions.x, lower, upper, free, variable)
         objective = scale_functions(self.gradient, self.kkt.jacobian, self._layout.jacobian, slack_row, variable, row)
+        if abs(self._functions.f.item()) < SMALL_OBJECTIVE and objective == 1.0:
+            objective = self._scale_small_objective()
         target *= row
         self.guess /= variable
         self.units = Units(variable, row, target, objective)
         transfer.load_bounds(self._selection, lower, upper, self.units, self.bounds)
+
+    def _scale_small_objective(self) -> float:
+        """A small gradient alone may just mean a good guess, so the Hessian has a say. Sums suit integrals."""
+        functions, scale = self._functions, self.units.variable
+        size = max(abs(functions.f.item()), float(np.abs(self.gradient) @ scale))
+        if size >= SMALL_OBJECTIVE or functions.second is None or self._regulariser is not None:
+            return 1.0
+        functions.lam_f[0] = 1.0
+        functions.second.update()
+        layout = self._layout
+        transfer.load_hessian(layout.hessian, layout.hessian_slot, functions.hessian, scale, 1.0, self.kkt.hessian)
+        return scale_small_objective(max(size, float(np.abs(self.kkt.hessian).sum())))
 
     def _go_to(self, z: Floats) -> None:
         if transfer.scatter(z, self.units.variable, self._selection.free, self._functions.x):

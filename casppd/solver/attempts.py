@@ -1,6 +1,7 @@
 """The staged method from several starts: the guess as it deserves, then more cautious ones."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from casppd.solver.optimality import OptimalityTest
 from casppd.solver.point import Point
 from casppd.solver.staged import StagedRun
 from casppd.solver.start import Start, cold_start, warm_start
-from casppd.solver.status import Status
+from casppd.solver.status import Status, Stop
 
 STRONG_PENALTY = 1e-11
 PERTURBATIONS = (0.1, 1.0)  # relative, of the guess
@@ -36,12 +37,18 @@ def solve_staged(form: Form, monitor: Monitor) -> Status:
     infeasible: list[Point] = []
     for start in filter(None, _starts(form, monitor, test)):
         run = StagedRun(form, monitor, test, start)
-        status = run.run(StepReport(kind="s" if monitor.history else " "))
-        if status is Status.SOLVED or (status is Status.DIVERGING and run.errors.violation <= acceptable):
+        try:
+            status = run.run(StepReport(kind="s" if monitor.history else " "))
+        except Stop as stop:
+            if stop.status is Status.USER_STOP:
+                raise
+            status = stop.status  # what earlier attempts have found still stands
+            break
+        if status is Status.SOLVED or (status is Status.DIVERGING and run.errors.primal <= acceptable):
             monitor.keep(run.descent.point, run.errors)
             return status
         if monitor.best_errors is not None and monitor.best_errors.error <= acceptable:
-            return status
+            return Status.STALLED
         if status is Status.INFEASIBLE:
             infeasible.append(run.descent.point)
     if not infeasible or any(record.violation <= acceptable for record in monitor.history):
@@ -53,6 +60,8 @@ def _keep_least_violation(form: Form, monitor: Monitor, test: OptimalityTest, ca
     """The rows' scaling has no say in which point violates the user's constraints least."""
     weight = form.units.row**2
     point = min(candidates, key=lambda candidate: float(candidate.c**2 @ (1.0 / weight)))
-    outcome = reduce_violation(form, monitor, test, point, 0.0, weight / largest(weight))
+    outcome = Feasibility.STATIONARY
+    with suppress(Stop):
+        outcome = reduce_violation(form, monitor, test, point, 0.0, weight / largest(weight))
     monitor.keep(point, test.measure(point))
     return Status.STALLED if outcome is Feasibility.RESTORED else Status.INFEASIBLE

@@ -32,12 +32,12 @@ RETRY_GROWTH = 100.0
 class Descent:
     """Owns the iterate, `point`, at which the form is always differentiated."""
 
-    def __init__(self, form: Form, monitor: Monitor, point: Point, relaxed: bool = True) -> None:
+    def __init__(self, form: Form, monitor: Monitor, point: Point) -> None:
         self.form, self.monitor, self.point = form, monitor, point
         self.trial = new_point(form.n, form.m, len(point.gap))
         self.subproblem = Subproblem(form, monitor)
         self.convexifier = Convexifier(form, self.subproblem, monitor)
-        self.line_search = LineSearch(form, self.subproblem, monitor, relaxed)
+        self.line_search = LineSearch(form, self.subproblem, monitor)
         self.proximal = 0.0  # a shift that grows after short steps, like a shrinking trust region
 
     def accept_trial(self) -> None:

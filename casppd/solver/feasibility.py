@@ -34,7 +34,7 @@ def reduce_violation(
     form: Form, monitor: Monitor, test: OptimalityTest, point: Point, reduction: float, weight: Floats
 ) -> Feasibility:
     """Move `point` until |c / sqrt(weight)| has fallen by the factor `reduction`, or is stationary."""
-    descent = Descent(form, monitor, point, relaxed=False)
+    descent = Descent(form, monitor, point)
     form.objective_weight = 0.0
     try:
         form.evaluate(point)
@@ -76,7 +76,7 @@ def _descend(descent: Descent, test: OptimalityTest, reduction: float, weight: F
         if now <= goal or errors.violation <= monitor.settings.tol:
             return Feasibility.RESTORED
         idle = 0 if now < (1.0 - SLOWEST_FALL) * lowest else idle + 1
-        lowest = min(lowest, now)
+        lowest = lowest if idle else now
         size = min(1.0, errors.primal)
         floor = STATIONARY * size / STAGE_SOLVED
         error = max(errors.dual, errors.stage_primal / size, errors.stage_complementarity / size)

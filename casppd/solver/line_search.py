@@ -13,7 +13,7 @@ from casppd.arrays import EPSILON
 from casppd.solver.form import Form
 from casppd.solver.monitor import Monitor
 from casppd.solver.point import Direction, Point, longest_step, move
-from casppd.solver.stage import ROUNDING, Merit, Stage, merit, slopes
+from casppd.solver.stage import ROUNDING, Merit, Stage, merit, refit_singletons, slopes
 from casppd.solver.subproblem import Subproblem
 
 ARMIJO = 1e-4
@@ -39,8 +39,8 @@ class Accepted(NamedTuple):
 
 
 class LineSearch:
-    def __init__(self, form: Form, subproblem: Subproblem, monitor: Monitor, relaxed: bool) -> None:
-        self._form, self._subproblem, self._monitor, self._relaxed = form, subproblem, monitor, relaxed
+    def __init__(self, form: Form, subproblem: Subproblem, monitor: Monitor) -> None:
+        self._form, self._subproblem, self._monitor = form, subproblem, monitor
         self._change = np.zeros(form.m)
         self._right, self._correction, corrected = np.zeros((3, form.kkt.size))
         self._corrected = Direction(corrected, subproblem.direction.mu)
@@ -70,6 +70,8 @@ class LineSearch:
             if change <= NEGLIGIBLE_CHANGE and trials > 1:
                 break
             if form.evaluate(trial):
+                if not form.objective_weight:
+                    refit_singletons(form.bounds, stage, form.kkt.matrix, trial)
                 there = merit(form.bounds, stage, trial)
                 kind = "t" if change <= NEGLIGIBLE_CHANGE else self._verdict(there, alpha)
                 if not kind and trials == 1 and form.m and self._subproblem.is_convex:
@@ -89,7 +91,8 @@ class LineSearch:
         here = self._here
         allowed = RESIDUAL_GROWTH * max(here.residual, 1.0, RESIDUAL_FLOOR * self._form.m)
         within_limits = there.residual <= min(allowed, RESIDUAL_RANGE * self._first_residual)
-        if self._relaxed and within_limits and all(self._improves_on(old, there) for old in self._filter):
+        # Without an objective phi is the violation itself, and there is nothing to relax.
+        if self._form.objective_weight and within_limits and all(self._improves_on(old, there) for old in self._filter):
             # Near feasibility, a step that promises a lower cost has to deliver it (the switching condition).
             fall = min(max(-self._cost_slope, 0.0), 1.0 / EPSILON)
             nearly_feasible = here.residual <= self._first_residual / RESIDUAL_RANGE

@@ -37,7 +37,7 @@ class Monitor:
         self.settings, self._observer = settings, observer
         self._deadline = started + settings.max_wall_time
         self.history: list[Record] = []
-        self.inner_iterations = self.factorisations = self.solves = 0
+        self.inner_iterations = self.factorisations = 0
         self.factorisation_time = self.solve_time = self.projection_time = 0.0
         self.best: Point | None = None
         self.best_errors: Errors | None = None
@@ -87,7 +87,7 @@ class Monitor:
 
     def final_status(self, status: Status) -> Status:
         """A solve that could go no further has succeeded all the same if its best point is good enough."""
-        if self.best_errors is None or status in (Status.SOLVED, Status.USER_STOP):
+        if self.best_errors is None or status in (Status.SOLVED, Status.USER_STOP, Status.DIVERGING):
             return status
         if self.best_errors.error <= self.settings.tol:
             return Status.SOLVED

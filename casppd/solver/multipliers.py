@@ -18,7 +18,7 @@ ACCURACY = 1e-10
 NEAR_GAP = 1e-8
 NEAREST_GAP = 1e-12
 FITTING_PENALTIES = (1e-26, 1e-16, 1e-10)  # the larger ones are for redundant rows
-NEARLY_STATIONARY = 1e-2  # relative to the gradient
+NEARLY_STATIONARY = 0.1  # relative to the gradient
 SIGN_ROUNDS = 4
 WRONG_SIGN = 0.1  # of the error, from which a bound that pulls is released
 
@@ -79,7 +79,7 @@ def fit_all_multipliers(form: Form, monitor: Monitor, test: OptimalityTest, poin
     bounds, tol = form.bounds, monitor.settings.tol
     gap = np.maximum(point.gap, NEAREST_GAP)
     wanted = NEARLY_STATIONARY * min(largest(form.gradient), 1.0)
-    tau = final_tau(form, tol, form.units.objective * max(1.0, abs(point.f[1])))
+    tau = final_tau(form, tol, max(form.units.objective, abs(point.f[0])))
     for _ in range(SIGN_ROUNDS):
         if form.m:
             # Where multipliers are not unique, this picks those of the central path, which have the right signs.

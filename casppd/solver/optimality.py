@@ -103,7 +103,7 @@ def _measure(
 
     size = max(units.objective, size, multiplier / LARGE_MULTIPLIER)
     scaled_size = max(1.0, total / max(1, m + len(point.mu)) / LARGE_MULTIPLIER)
-    objective_size = min(size, units.objective * max(1.0, abs(point.f[1])))
+    objective_size = min(size, max(min(1.0, units.objective), abs(point.f[0])))
     unitless = max(
         unitless / max(scaled_size * min(1.0, objective_size), abs(point.f[0])), complementarity / objective_size
     )

@@ -12,6 +12,7 @@ SETTLED_CHANGE = 1e-7
 POLISHING_STEPS = 10
 
 DIVERGED = 1e20
+FAR_OUT, STILL_FALLING = 1e13, 1e-3
 RUNAWAY = 1e8  # growth of the violation that shows the penalty to be too weak
 
 # A run has stalled after so many steps without this gain: acceptable ones, tiny ones, or blocked ones.
@@ -26,7 +27,7 @@ class Progress:
         self._settings = settings
         self._polishing = self._acceptable = self._tiny = self._blocked = 0
         self._least_primal = self._least_error = math.inf
-        self._first_primal = 0.0
+        self._first_primal = self._first_size = 0.0
 
     def has_converged(self, errors: Errors, step: StepReport | None) -> bool:
         tol = self._settings.tol
@@ -38,6 +39,11 @@ class Progress:
 
     def has_diverged(self, errors: Errors, objective: float) -> bool:
         self._first_primal = self._first_primal or max(1.0, errors.primal)
+        self._first_size = self._first_size or max(1.0, errors.largest_z)
+        # An objective like -log(x) passes the test far out, though doubling x still lowers it as much as ever.
+        flat = errors.error <= self._settings.tol and errors.unitless > STILL_FALLING
+        if flat and errors.largest_z > FAR_OUT * self._first_size:
+            return True
         return errors.largest_z > DIVERGED or objective < -DIVERGED or errors.primal > RUNAWAY * self._first_primal
 
     def has_stalled(self, errors: Errors, step: StepReport) -> bool:

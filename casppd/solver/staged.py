@@ -38,12 +38,12 @@ class StagedRun:
             if step is not None:
                 self._monitor.record(point, errors, stage.tau, step)
 
+            if self._progress.has_diverged(errors, point.f[0]):
+                return Status.DIVERGING
             if self._progress.has_converged(errors, step):
                 if not self._leave_saddle(step):
                     return Status.SOLVED
                 step = StepReport(kind="n")
-            elif self._progress.has_diverged(errors, point.f[0]):
-                return Status.DIVERGING
             elif step is None or self._progress.has_stalled(errors, step):
                 outcome = self._restore_feasibility()
                 if outcome is not Feasibility.RESTORED:

@@ -14,7 +14,6 @@ from casppd.solver.schedule import FIRST_PENALTY, FIRST_TAU, final_tau, penalty_
 
 COLD_PUSH = 1e-2
 WARM_PUSH = 1e-14
-NEARLY_FEASIBLE = 1e-3  # a guess without multipliers is judged further only below this
 GOOD_GUESS = 0.3  # error below which the bounds that are active will mostly stay so
 WARM_TAU = 1e-7  # per unit of error, for a good guess
 LARGEST_CENTRING = 0.25  # of the distance between two bounds
@@ -72,7 +71,7 @@ def _is_flat_on_a_bound(form: Form, point: Point, tol: float) -> bool:
 def warm_start(form: Form, monitor: Monitor, test: OptimalityTest) -> Start | None:
     """A start that keeps the guess, if multipliers came with it or it is nearly optimal."""
     point, given, tol = place(form, form.guess, WARM_PUSH), form.multiplier_guess, monitor.settings.tol
-    if point is None or (given is None and largest(point.c) > NEARLY_FEASIBLE) or not form.differentiate(point):
+    if point is None or (given is None and largest(point.c) > GOOD_GUESS) or not form.differentiate(point):
         return None
     if given is not None:
         point.y[:] = given

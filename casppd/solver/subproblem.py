@@ -16,7 +16,7 @@ from casppd.solver.monitor import Monitor
 from casppd.solver.point import Bounds, Direction, Point
 from casppd.solver.stage import Stage
 
-ACCURACY = 1e-9  # asked of a linear solve
+ACCURACY = 1e-8  # asked of a linear solve
 POOR_ACCURACY = 1e-5  # at which the pivot threshold is raised
 LARGE_VARIABLE = 10.0  # beyond this size, D measures a variable's step relative to the variable
 BLOCKED_MARGIN = 0.02  # of its gap, which a very short step leaves to the bound that blocks it
@@ -239,7 +239,6 @@ class Subproblem:
         """Solve with the last factorisation; False if the result is of no use."""
         started = perf_counter()
         error = self._kkt.solve(right, x, ACCURACY)
-        self._monitor.solves += 1
         self._monitor.solve_time += perf_counter() - started
         if error <= POOR_ACCURACY:
             return True
