@@ -6,7 +6,7 @@ import numpy as np
 
 import casppd
 
-STAGES, STEP, LIMIT = 40, 0.05, 7.0
+STAGES, STEP, LIMIT = 40, 0.05, 8.0
 
 
 def advance(x, torque):

@@ -30,20 +30,21 @@ def _loop(case: Case, solver: str, own_options: dict[str, object]) -> Row:
     arguments, states = dict(case.arguments), len(case.arguments["p"])
     stride = (len(arguments["x0"]) - states) // (len(arguments["lbg"]) // states - 1)
     random = np.random.default_rng(0)
-    times, iterations, solved = [], [], True
+    times, iterations, steps = [], [], []
     for _ in range(1 + STEPS):
         started = perf_counter()
         outputs = function(**arguments)
         times.append(perf_counter() - started)
         result = {name: value.full().ravel() for name, value in outputs.items()}
         iterations.append(function.stats()["iter_count"])
-        solved &= function.stats()["success"] and check(case._replace(arguments=arguments), result).passes
+        steps.append((function.stats()["success"], case._replace(arguments=dict(arguments)), result))
         gaps = _shifted(np.delete(result["lam_g"], np.s_[states : 2 * states]), states)
         arguments["lam_g0"] = np.insert(gaps, states, result["lam_g"][:states])
         arguments["x0"], arguments["lam_x0"] = _shifted(result["x"], stride), _shifted(result["lam_x"], stride)
         # Towards zero, which is away from the limits: pushed against one, the problem may have no solution.
         arguments["p"] = arguments["x0"][:states] * (1.0 - DISTURBANCE * np.abs(random.standard_normal(states)))
-    return {"solved": bool(solved), "solve_seconds": median(times[1:]), "iterations": median(iterations[1:])}
+    solved = all(success and check(step, result).passes for success, step, result in steps)
+    return {"solved": solved, "solve_seconds": median(times[1:]), "iterations": median(iterations[1:])}
 
 
 def measure_mpc(case: Case, solver: str) -> Row:

@@ -41,7 +41,7 @@ def plot_trajectory(trajectory: Trajectory, names: tuple[str, ...], axes: Any, s
             if shown[0] <= bound <= shown[1]:
                 panel.axhline(bound, color="grey", linestyle=":", linewidth=1)
         panel.set_ylabel(name)
-        if panel.get_legend_handles_labels()[0]:
+        if quantity.size > 1 or ("label" in style and panel is axes[0]):
             panel.legend()
     axes[-1].set_xlabel("t")
     return axes
