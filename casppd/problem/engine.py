@@ -58,7 +58,7 @@ class Engine:
         load_kernels()
         self.functions, self.settings = functions, settings
         self.simple_bounds = SimpleBounds(functions)
-        self._calculate_lam_p = calculate_lam_p and len(functions.p) > 0
+        self._parameter_gradient = functions.parameter_gradient() if calculate_lam_p and len(functions.p) else None
         self._layouts: dict[bytes, Layout] = {}
         self.regulariser = self._regulariser()
 
@@ -144,7 +144,7 @@ class Engine:
         functions = self.functions
         self.simple_bounds.return_multipliers(limits, lam_x, lam_g)
         lam_p = np.zeros(len(functions.p))
-        if final and self._calculate_lam_p and (gradient := functions.parameter_gradient) is not None:
+        if final and (gradient := self._parameter_gradient) is not None:
             functions.lam_g[:] = lam_g
             gradient.reset()
             gradient.update()

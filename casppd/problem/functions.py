@@ -1,6 +1,5 @@
 """The values, first derivatives and Lagrangian Hessian of a problem, each built once."""
 
-import functools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -121,7 +120,6 @@ class Functions:
         except RuntimeError:
             return None
 
-    @functools.cached_property
     def parameter_gradient(self) -> Evaluator | None:
         """Of the Lagrangian; None if CasADi cannot form it."""
         x, p, f, g = self.expressions
