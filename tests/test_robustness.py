@@ -46,6 +46,12 @@ def test_square_but_redundant_system_still_minimises():
     )
 
 
+def test_huge_multipliers_of_dependent_rows_excuse_nothing():
+    row = x[0] - x[1] - 1
+    result = solution(ca.sumsqr(x), ca.vertcat(row, row), x0=[2, 1], lbg=0, ubg=0, lam_g0=[1e12, -1e12])
+    np.testing.assert_allclose(result["x"], [0.5, -0.5], atol=1e-3)
+
+
 def test_complementarity_constraint_without_an_interior():
     result = solution((x[0] - 2) ** 2 + (x[1] - 1) ** 2, x[0] * x[1], x0=[1, 0.5], lbx=0, ubg=0)
     np.testing.assert_allclose(result["x"], [2, 0], atol=1e-6)

@@ -6,7 +6,8 @@ make bounds a plain box and the Hessian block diagonal.
 """
 
 import dataclasses
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -42,6 +43,19 @@ def _column(parts: list[ca.MX]) -> ca.MX:
     return ca.vertcat(ca.MX(0, 1), *parts)
 
 
+class _Block(NamedTuple):
+    """A matrix of unknowns: a row for each component of these kinds, a column for each position in time."""
+
+    kinds: tuple[str, ...]
+    positions: Floats
+    nominal: Floats  # a column
+    is_bounded: Any  # for each position
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.nominal), len(self.positions)
+
+
 class Transcription:
     """`nlp` and `arguments` are what nlpsol takes; `solve` keeps its solver between calls."""
 
@@ -57,15 +71,20 @@ class Transcription:
         self._length = 1.0 if isinstance(statement.horizon, Quantity) else statement.horizon
         self._weights = self._length * weights_of(scheme.mesh, scheme._rule)
         self._blocks = [
-            (("state",), scheme._state_space.positions()),
-            (INPUT_KINDS, scheme._control_space.positions()),
-            (("variable",), np.zeros(1)),
-            (FUNCTION_KINDS if self._is_penalty else (), positions_of(scheme.mesh, self._places)),
+            self._block(("state",), scheme._state_space.positions(), are_coefficients=True),
+            self._block(INPUT_KINDS, scheme._control_space.positions(), are_coefficients=True),
+            self._block(("variable",), np.zeros(1)),
+            self._block(FUNCTION_KINDS if self._is_penalty else (), positions_of(scheme.mesh, self._places)),
         ]
-        self._nominals = [statement.stack("nominal", *kinds)[:, None] for kinds, _ in self._blocks]
         self.nlp, self._row_bounds = self._build()
         self._penalty = self._penalty_terms(scheme) if isinstance(scheme, FiniteElements) else None
-        self._solvers: list[tuple[str, dict[str, Any], PenaltySolver]] = []
+        self._solver: PenaltySolver | None = None
+        self._choice: dict[str, Any] = {}  # of that solver and its options
+
+    def _block(self, kinds: tuple[str, ...], positions: Floats, are_coefficients: bool = False) -> _Block:
+        # Under finite elements the copies carry the bounds, and of the coefficients only those at mesh points.
+        is_bounded = np.isin(positions, self._scheme.mesh) | (not (are_coefficients and self._is_penalty))
+        return _Block(kinds, positions, self._statement.stack("nominal", *kinds)[:, None], is_bounded)
 
     def _pointwise(self) -> ca.Function:
         """(fraction of the horizon, values, slopes, constants) -> (dynamics, path rows, integrands)"""
@@ -88,10 +107,10 @@ class Transcription:
 
     def _build(self) -> tuple[dict[str, ca.MX], dict[str, Floats]]:
         statement, scheme, places, weights = self._statement, self._scheme, self._places, self._weights
-        shapes = [(len(nominal), len(at)) for nominal, (_, at) in zip(self._nominals, self._blocks, strict=True)]
-        states, inputs, variables, copies = unknowns = [ca.MX.sym(f"x{k}", *shape) for k, shape in enumerate(shapes)]
+        unknowns = [ca.MX.sym(f"x{k}", *block.shape) for k, block in enumerate(self._blocks)]
+        states, inputs, variables, copies = unknowns
         parameters = ca.MX.sym("p", statement.stack("symbol", "parameter").numel())
-        constants = ca.vertcat(variables * self._nominals[2] if variables.numel() else ca.MX(0, 1), parameters)
+        constants = ca.vertcat(variables * self._blocks[2].nominal if variables.numel() else ca.MX(0, 1), parameters)
 
         def values_at(at: Places) -> ca.MX:
             return ca.vertcat(
@@ -127,50 +146,34 @@ class Transcription:
         values, slopes = space.matrix(self._places), space.matrix(self._places, derivative=True) / self._length
         gram = values.T @ weights @ values + slopes.T @ weights @ slopes
         grams = [gram, gram, sparse.identity(1), 0.0 * weights]
-        blocks = [
-            sparse.kron(gram, sparse.identity(len(n))) for gram, n in zip(grams, self._nominals, strict=True) if len(n)
-        ]
-        matrix = sparse.block_diag(blocks, format="csr")
+        components = [block.shape[0] for block in self._blocks]
+        parts = [sparse.kron(each, sparse.identity(n)) for each, n in zip(grams, components, strict=True) if n]
+        matrix = sparse.block_diag(parts, format="csr")
         matrix.eliminate_zeros()
         return Penalty(scheme.omega, scheme.rho, matrix)
 
     @property
     def arguments(self) -> dict[str, Floats]:
         """With the problem's present guess and parameter values."""
-        statement, mesh = self._statement, self._scheme.mesh
+        statement = self._statement
         columns: dict[str, list[Floats]] = {"x0": [], "lbx": [], "ubx": []}
-        for block, ((kinds, positions), nominal) in enumerate(zip(self._blocks, self._nominals, strict=True)):
-            # Under finite elements the copies carry the bounds, and of the coefficients those at mesh points.
-            bounded = np.isin(positions, mesh) | (not self._is_penalty or block >= 2)
+        for kinds, positions, nominal, is_bounded in self._blocks:
             lower, upper = (statement.stack(side, *kinds)[:, None] for side in ("lower", "upper"))
             columns["x0"].append(statement.guesses(positions, *kinds) / nominal)
-            columns["lbx"].append(np.where(bounded, lower / nominal, -np.inf))
-            columns["ubx"].append(np.where(bounded, upper / nominal, np.inf))
+            columns["lbx"].append(np.where(is_bounded, lower / nominal, -np.inf))
+            columns["ubx"].append(np.where(is_bounded, upper / nominal, np.inf))
         flat = {name: np.concatenate([part.ravel("F") for part in parts]) for name, parts in columns.items()}
         return flat | self._row_bounds | {"p": statement.constants("parameter")}
 
-    def _solver(self, name: str, opts: dict[str, Any]) -> PenaltySolver:
-        for kept_name, kept_options, solver in self._solvers:
-            if kept_name == name and same_options(kept_options, opts):
-                return solver
-        options = {"expand": self.nlp["x"].numel() <= LARGEST_EXPANDED} | opts
-        self._solvers = [
-            (name, copy_options(opts), PenaltySolver(name, self.nlp, self._row_bounds, self._penalty, options))
-        ]
-        return self._solvers[0][2]
-
     def solve(self, solver: str = "ppd", opts: dict[str, Any] | None = None) -> Solution:
         """A solve that fails returns its best point too; see `Solution.success`."""
-        function, arguments = self._solver(solver, opts or {}), self.arguments
-        x = function(arguments)["x"]
-        sizes = [
-            len(nominal) * len(positions) for nominal, (_, positions) in zip(self._nominals, self._blocks, strict=True)
-        ]
-        states, inputs, variables, _ = (
-            part.reshape((len(nominal), len(positions)), order="F") * nominal
-            for part, nominal, (_, positions) in zip(
-                np.split(x, np.cumsum(sizes)[:-1]), self._nominals, self._blocks, strict=True
-            )
-        )
+        options = {"expand": self.nlp["x"].numel() <= LARGEST_EXPANDED} | copy_options(opts or {})
+        choice, arguments = {solver: options}, self.arguments
+        if self._solver is None or not same_options(choice, self._choice):
+            self._solver = PenaltySolver(solver, self.nlp, self._row_bounds, self._penalty, options)
+            self._choice = choice
+        ends = np.cumsum([math.prod(block.shape) for block in self._blocks])
+        parts = zip(np.split(self._solver(arguments)["x"], ends[:-1]), self._blocks, strict=True)
+        states, inputs, variables, _ = (part.reshape(block.shape, order="F") * block.nominal for part, block in parts)
         constants = np.concatenate((variables[:, 0], arguments["p"]))
-        return Solution(Trajectory(self._statement, self._scheme, states, inputs, constants), function.stats())
+        return Solution(Trajectory(self._statement, self._scheme, states, inputs, constants), self._solver.stats())

@@ -9,7 +9,9 @@ from casppd.solver.settings import Settings
 PHASES = ("analysis", "evaluation", "factorisation", "back_solve", "projection", "other")
 
 
-def statistics(result: Result, callbacks: tuple[int, float], process_time: float) -> dict[str, Any]:
+def statistics(
+    functions: Functions, result: Result, callbacks: tuple[int, float], process_time: float
+) -> dict[str, Any]:
     monitor, status, history = result.monitor, result.status, result.monitor.history
     steps = [record.step for record in history]
     stats: dict[str, Any] = {
@@ -20,6 +22,7 @@ def statistics(result: Result, callbacks: tuple[int, float], process_time: float
         "inner_iter_count": monitor.inner_iterations,
         "factorisation_count": monitor.factorisations,
         "kkt_error": monitor.best_errors.error if monitor.best_errors else float("nan"),
+        "hessian_approximation": "exact" if functions.second else "limited-memory",
         "diagnosis": result.diagnosis._asdict(),
         "iterations": {
             "obj": [float(record.objective) for record in history],

@@ -47,9 +47,7 @@ class Runner:
         last = getattr(self._per_thread, "last", self._last)
         if last is None:
             raise RuntimeError("No stats available: the solver has not been called yet")
-        return report.statistics(*last) | {
-            "hessian_approximation": "exact" if self.engine.functions.second else "limited-memory"
-        }
+        return report.statistics(self.engine.functions, *last)
 
     def _user_callback(self, number: int, solution: Solution) -> bool:
         general = self.options.general

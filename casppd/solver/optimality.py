@@ -12,6 +12,7 @@ from casppd.solver.point import Bounds, Point
 from casppd.solver.stage import Stage
 
 LARGE_MULTIPLIER = 100.0  # above this, residuals are relative to the multipliers
+MOST_RELIEF = 1e4  # that this gives, or multipliers of dependent rows could excuse any gradient
 STEEPEST_ROW = 100.0  # a row's violation is relative to its slope, up to this
 TERM_SHARE = 1e-6  # and to this share of the terms that it sums, for their rounding
 
@@ -95,20 +96,23 @@ def _measure(
         stage_primal = max(stage_primal, stage_off / max(1.0, rounding))
 
     stationarity = dual = unitless = 0.0
+    probe = 0.0 * total  # NaN if anything is not finite, which max would overlook
     for j in range(n):
         off = abs(residual[j])
         stationarity = max(stationarity, off / units.variable[j])
         dual = max(dual, off)
+        probe += 0.0 * off
         unitless = max(unitless, off * max(1.0, abs(z[j])))
 
-    size = max(units.objective, size, multiplier / LARGE_MULTIPLIER)
+    size = max(units.objective, size)
+    size = max(size, min(multiplier / LARGE_MULTIPLIER, MOST_RELIEF * size))
     scaled_size = max(1.0, total / max(1, m + len(point.mu)) / LARGE_MULTIPLIER)
     objective_size = min(size, max(min(1.0, units.objective), abs(point.f[0])))
     unitless = max(
         unitless / max(scaled_size * min(1.0, objective_size), abs(point.f[0])), complementarity / objective_size
     )
     return (
-        max(violation, stationarity / size, complementarity / size),
+        max(violation, stationarity / size, complementarity / size) if probe == 0.0 else np.inf,
         violation,
         stationarity / size,
         objective_size,
