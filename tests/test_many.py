@@ -24,7 +24,7 @@ def test_pickle_keeps_problem_and_options():
 
 
 def test_format_version_1_still_opens():
-    """The file holds  min |x - p|^2 + x'Sx / 2  with S = diag(2, 6), and its own hess_lag."""
+    """The file holds  min |x - p|^2 + x'Sx / 2  with S = diag(2, 6), and its own hess_lag, from CasADi 3.7.0."""
     solver = pickle.loads((ROOT / "tests" / "data" / "solver-format-1.pickle").read_bytes())
     np.testing.assert_allclose(flat(solver(p=[4, 4])["x"]), [2, 1])
 
@@ -33,6 +33,12 @@ def test_later_format_is_refused_clearly():
     load, (state,) = projection().__reduce__()
     with pytest.raises(pickle.UnpicklingError, match="format version 99"):
         load(state | {"version": 99})
+
+
+def test_functions_that_casadi_cannot_read_are_refused_clearly():
+    load, (state,) = projection().__reduce__()
+    with pytest.raises(pickle.UnpicklingError, match="at least as new"):
+        load(state | {"nlp": "aa" + state["nlp"]})
 
 
 def test_callback_cannot_be_pickled():

@@ -23,6 +23,16 @@ def _serialise(function: ca.Function, what: str) -> str:
     return str(function.serialize())
 
 
+def _deserialise(text: str) -> ca.Function:
+    try:
+        return ca.Function.deserialize(text)
+    except RuntimeError as error:
+        raise pickle.UnpicklingError(
+            f"CasADi {ca.__version__} cannot read this solver's functions; it must be at least as new as "
+            "the CasADi that stored them"
+        ) from error
+
+
 def pack(name: str, runner: Runner, given: dict[str, Any]) -> dict[str, Any]:
     own, options = split_group(given, SOLVER_NAME)
     if runner.options.settings.S is not None:
@@ -50,5 +60,5 @@ def unpack(state: dict[str, Any]) -> tuple[str, ca.Function, dict[str, Any]]:
         own["S"] = scipy.sparse.csr_matrix((values, (rows, columns)), shape=(n, n))
     for key in FUNCTION_OPTIONS:
         if options.get(key) is not None:
-            options[key] = ca.Function.deserialize(options[key]["function"])
-    return state["name"], ca.Function.deserialize(state["nlp"]), options | {SOLVER_NAME: own}
+            options[key] = _deserialise(options[key]["function"])
+    return state["name"], _deserialise(state["nlp"]), options | {SOLVER_NAME: own}
