@@ -49,6 +49,7 @@ def test_compare_on_a_bad_model(source, message, tmp_path, capsys):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("ignore:invalid value")
 def test_check_refutes_wrong_results():
     case, (result, _) = make_case(*hs71()), solve(*hs71())
     assert check(case, result).passes

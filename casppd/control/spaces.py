@@ -76,8 +76,12 @@ class Space:
         own = positions_of(self.mesh, in_every_element(self.mesh, self.nodes[: self._stride]))
         return own if self._stride == len(self.nodes) else np.append(own, 1.0)
 
-    def _basis(self, local: Floats, derivative: bool) -> Floats:
-        """In product form, which is exactly zero at the other nodes."""
+    def coefficients_of(self, elements: Integers) -> Integers:
+        """Their numbers, element after element."""
+        return (elements[:, None] * self._stride + np.arange(len(self.nodes))).ravel()
+
+    def basis(self, local: Floats, derivative: bool = False) -> Floats:
+        """A row for each place in an element of length 1. In product form, which is exactly zero at the other nodes."""
         count = len(self.nodes)
         spans = self.nodes[:, None] - self.nodes + np.eye(count)
         basis = np.ones((len(local), count))
@@ -95,11 +99,11 @@ class Space:
         """Takes coefficients to values, or to derivatives, at the places."""
         count, elements = len(self.nodes), len(self.mesh) - 1
         distinct, which = np.unique(places.local, return_inverse=True)
-        values = self._basis(distinct, derivative)[which]
+        values = self.basis(distinct, derivative)[which]
         if derivative:
             values /= np.diff(self.mesh)[places.element, None]
-        columns = places.element[:, None] * self._stride + np.arange(count)
+        columns = self.coefficients_of(places.element)
         shape = (len(which), (elements - 1) * self._stride + count)
-        matrix = sparse.csr_matrix((values.ravel(), columns.ravel(), count * np.arange(len(which) + 1)), shape)
+        matrix = sparse.csr_matrix((values.ravel(), columns, count * np.arange(len(which) + 1)), shape)
         matrix.eliminate_zeros()
         return matrix

@@ -14,9 +14,10 @@ import numpy as np
 import scipy.sparse as sparse
 
 from casppd.arrays import Floats
+from casppd.control.elements import column, element_function
 from casppd.control.schemes import FiniteElements, Scheme
 from casppd.control.solution import Solution
-from casppd.control.spaces import Places, in_every_element, locate, positions_of, weights_of
+from casppd.control.spaces import in_every_element, locate, positions_of, weights_of
 from casppd.control.statement import FUNCTION_KINDS, Quantity, Statement
 from casppd.control.trajectory import Trajectory
 from casppd.frontend.options import copy_options, same_options
@@ -26,21 +27,9 @@ INPUT_KINDS = FUNCTION_KINDS[1:]
 LARGEST_EXPANDED = 30_000  # unknowns; beyond this the mapped form saves more in setup than it costs to evaluate
 
 
-def _function(name: str, inputs: list[ca.MX], outputs: list[ca.MX]) -> ca.Function:
-    function = ca.Function(name, inputs, outputs)
-    try:
-        return function.expand()
-    except RuntimeError:
-        return function
-
-
 def _times(coefficients: ca.MX, matrix: sparse.spmatrix) -> ca.MX:
     """coefficients @ matrix.T"""
     return ca.mtimes(coefficients, ca.DM(sparse.csc_matrix(matrix.T)))
-
-
-def _column(parts: list[ca.MX]) -> ca.MX:
-    return ca.vertcat(ca.MX(0, 1), *parts)
 
 
 class _Block(NamedTuple):
@@ -86,57 +75,30 @@ class Transcription:
         is_bounded = np.isin(positions, self._scheme.mesh) | (not (are_coefficients and self._is_penalty))
         return _Block(kinds, positions, self._statement.stack("nominal", *kinds)[:, None], is_bounded)
 
-    def _pointwise(self) -> ca.Function:
-        """(fraction of the horizon, values, slopes, constants) -> (dynamics, path rows, integrands)"""
-        statement = self._statement
-        time, functions, rates, constants = statement.pointwise_inputs()
-        fraction, values, slopes = ca.MX.sym("s"), ca.MX.sym("v", functions.shape), ca.MX.sym("d", rates.shape)
-        horizon, states = statement.horizon_expression(), statement.of_kind("state")
-        speed, nominal = horizon / self._length, statement.stack("nominal", "state")
-        own_slopes = ca.vertsplit(slopes, np.cumsum([0, *(state.size for state in states)]).tolist())
-        dynamics = [
-            slope - speed * state.dynamics / state.nominal
-            for state, slope in zip(states, own_slopes, strict=True)
-            if state.dynamics is not None
-        ]
-        outputs = [dynamics, [rows.expression for rows in statement.path], [speed * f for _, f in statement.integrals]]
-        physical = ca.Function("physical", [time, functions, rates, constants, slopes], [*map(_column, outputs)])
-        unscaled = [fraction * horizon, values * statement.stack("nominal", *FUNCTION_KINDS), slopes * nominal / speed]
-        results = physical.call([*unscaled, constants, slopes], True, False)
-        return _function("pointwise", [fraction, values, slopes, constants], [ca.densify(each) for each in results])
-
     def _build(self) -> tuple[dict[str, ca.MX], dict[str, Floats]]:
-        statement, scheme, places, weights = self._statement, self._scheme, self._places, self._weights
+        statement, scheme, mesh = self._statement, self._scheme, self._scheme.mesh
         unknowns = [ca.MX.sym(f"x{k}", *block.shape) for k, block in enumerate(self._blocks)]
         states, inputs, variables, copies = unknowns
         parameters = ca.MX.sym("p", statement.stack("symbol", "parameter").numel())
         constants = ca.vertcat(variables * self._blocks[2].nominal if variables.numel() else ca.MX(0, 1), parameters)
+        spaces = ((states, scheme._state_space), (inputs, scheme._control_space))
 
-        def values_at(at: Places) -> ca.MX:
-            return ca.vertcat(
-                _times(states, scheme._state_space.matrix(at)), _times(inputs, scheme._control_space.matrix(at))
-            )
-
-        values = values_at(places)
-        slopes = _times(states, scheme._state_space.matrix(places, derivative=True) / self._length)
-        fractions = positions_of(scheme.mesh, places)[None, :]
-        dynamics, path, integrands = self._pointwise().map(len(weights))(
-            fractions, copies if self._is_penalty else values, slopes, constants
+        count = len(mesh) - 1
+        own = [coefficients[:, space.coefficients_of(np.arange(count)).tolist()] for coefficients, space in spaces]
+        rows, integrals = element_function(statement, scheme, self._length).map(count)(
+            mesh[None, :-1], np.diff(mesh)[None, :], *own, copies, constants
         )
-        # Under the penalty |c|^2 is the integral of the squared residuals; collocation has rows h (x' - f).
-        lengths = self._length * np.diff(scheme.mesh)[places.element]
-        if self._is_penalty:
-            rows = _times(ca.vertcat(values - copies, dynamics, path), sparse.diags(np.sqrt(weights)))
-        else:
-            rows = ca.vertcat(_times(dynamics, sparse.diags(lengths)), path)
 
-        ends = values_at(locate(scheme.mesh, np.array([0.0, 1.0]))) * statement.stack("nominal", *FUNCTION_KINDS)
-        outputs = [statement.objective / statement.objective_nominal, _column([r.expression for r in statement.points])]
-        objective, conditions = _function("endpoints", statement.endpoint_inputs(), outputs)(
-            ends[:, 0], ends[:, 1], ca.mtimes(integrands, weights), constants
-        )
-        lower = np.concatenate([np.zeros(rows.size1() - path.size1()), *(r.lower for r in statement.path)])
-        lbg = np.concatenate([*(r.lower for r in statement.points), np.tile(lower, len(weights))])
+        at_ends = locate(mesh, np.array([0.0, 1.0]))
+        ends = ca.vertcat(*(_times(coefficients, space.matrix(at_ends)) for coefficients, space in spaces))
+        given = [*ca.horzsplit(ends * statement.stack("nominal", *FUNCTION_KINDS)), ca.sum2(integrals), constants]
+        outputs = [statement.objective / statement.objective_nominal, column([r.expression for r in statement.points])]
+        # Substituted, not called, so that a condition without an integral does not evaluate the elements.
+        objective, conditions = ca.Function("endpoints", statement.endpoint_inputs(), outputs).call(given, True, False)
+
+        path_lower = np.concatenate([np.zeros(0), *(r.lower for r in statement.path)])
+        lower = np.concatenate((np.zeros(rows.size1() - len(path_lower)), path_lower))
+        lbg = np.concatenate([*(r.lower for r in statement.points), np.tile(lower, rows.size2())])
         nlp = {"x": ca.veccat(*unknowns), "p": parameters, "f": objective, "g": ca.vertcat(conditions, ca.vec(rows))}
         return nlp, {"lbg": lbg, "ubg": np.zeros(len(lbg))}
 

@@ -40,8 +40,8 @@ def _as_vector(name: str, value: Any, shape: tuple[int, int]) -> Floats | None:
 
 
 def as_matrices(vectors: Sequence[Floats], shapes: Sequence[tuple[int, int]]) -> list[ca.DM]:
-    """By the quickest way into CasADi: each conversion has a high fixed cost, and a list is faster than an array."""
-    joined = ca.densify(np.concatenate(vectors).tolist())
+    """By the quickest way into CasADi: each conversion has a high fixed cost, and a memoryview beats an array."""
+    joined = ca.densify(np.concatenate(vectors).data)
     matrices, start = [], 0
     for vector, shape in zip(vectors, shapes, strict=True):
         part = joined.get_nz(False, ca.Slice(start, start + len(vector))) if len(vector) else ca.DM(*shape)

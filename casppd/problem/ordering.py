@@ -11,5 +11,5 @@ LARGEST_DENSE = 12  # a matrix of this size is one front in any order
 def minimum_degree(size: int, rows: Indices, columns: Indices) -> Indices:
     if size <= LARGEST_DENSE or len(rows) == 0:
         return np.arange(size, dtype=np.uint32)
-    triangle = ca.Sparsity.triplet(size, size, rows.tolist(), columns.tolist())
+    triangle = ca.Sparsity.triplet(size, size, rows.data, columns.data)  # as quick as lists, without their memory
     return as_indices((triangle + triangle.T + ca.Sparsity.diag(size)).amd())
