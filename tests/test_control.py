@@ -92,6 +92,30 @@ def test_free_time_free_parameter_and_integral_constraint(scheme):
     assert (solution.value(speed), solution.final_time) == pytest.approx((2 ** (-1 / 3), 2 ** (1 / 3)), rel=1e-4)
 
 
+@pytest.mark.parametrize("expand", [True, False])
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_table_in_the_dynamics_and_limited_effort(scheme, expand):
+    """With gain 1 + t and unit effort, Cauchy and Schwarz give the farthest reach, sqrt(7 / 3)."""
+    gain = ca.interpolant("gain", "linear", [[0.0, 1.0]], [1.0, 2.0])
+    ocp = control.Problem(final_time=1.0)
+    x, u = ocp.state("x"), ocp.control("u")
+    ocp.set_der(x, gain(ocp.t) * u)
+    ocp.subject_to([ocp.initial(x) == 0, ocp.integral(u**2) <= 1])
+    ocp.minimize(-ocp.final(x))
+    solution = ocp.solve(scheme([0, 0.2, 1], 3), opts=SILENT | {"expand": expand})
+    assert solution.success and solution.objective == pytest.approx(-np.sqrt(7 / 3), abs=1e-4)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_one_element_without_controls(scheme):
+    ocp = control.Problem(final_time=1.0)
+    x = ocp.state("x")
+    ocp.set_der(x, -x)
+    ocp.subject_to(ocp.initial(x) == 1)
+    solution = ocp.solve(scheme(1, 6), opts=SILENT | {"expand": False})
+    assert solution.success and solution.value("x")[-1] == pytest.approx(np.exp(-1), abs=1e-4)
+
+
 def test_parameter_changes_between_solves_of_one_transcription():
     ocp = control.Problem()
     x, u, start = ocp.state("x"), ocp.control("u"), ocp.parameter("start", value=1)

@@ -48,6 +48,7 @@ IGNORED = (
     "postpone_expand", "print_in", "print_out", "sens_linsol", "sens_linsol_options", "specific_options",
     *(f"{kind}_{value}_md" for kind in ("var", "con") for value in ("string", "integer", "numeric")),
 )  # fmt: skip
+GENERAL = frozenset((*HONOURED, *GRANTED, *IGNORED))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,7 +146,7 @@ def read_options(given: dict[str, Any], n: int | None = None) -> Options:
             raise _unknown(f"ppd.{name}", (f"ppd.{setting}" for setting in SETTINGS))
         ipopts[name] = own.pop(name)
     for name in general:
-        if name not in (*HONOURED, *GRANTED, *IGNORED):
+        if name not in GENERAL:
             raise _unknown(name, (*HONOURED, *GRANTED, *(f"ppd.{setting}" for setting in SETTINGS)))
     if any(discrete := list(general.get("discrete", ()))):
         index = next(k for k, flag in enumerate(discrete) if flag)
