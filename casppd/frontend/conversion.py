@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casppd.arrays import Floats, filled
+from casppd.arrays import Floats, filled, for_casadi
 from casppd.problem.arguments import Arguments, BadArgument
 
 DEFAULTS = {name: ca.nlpsol_default_in(k) for k, name in enumerate(Arguments._fields)}
@@ -40,8 +40,8 @@ def _as_vector(name: str, value: Any, shape: tuple[int, int]) -> Floats | None:
 
 
 def as_matrices(vectors: Sequence[Floats], shapes: Sequence[tuple[int, int]]) -> list[ca.DM]:
-    """By the quickest way into CasADi: each conversion has a high fixed cost, and a memoryview beats an array."""
-    joined = ca.densify(np.concatenate(vectors).data)
+    """All in one conversion, since each has a high fixed cost."""
+    joined = ca.densify(for_casadi(np.concatenate(vectors)))
     matrices, start = [], 0
     for vector, shape in zip(vectors, shapes, strict=True):
         part = joined.get_nz(False, ca.Slice(start, start + len(vector))) if len(vector) else ca.DM(*shape)
