@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 
 from casppd.control.schemes import FiniteElements, Scheme
-from casppd.control.statement import FUNCTION_KINDS, Statement
+from casppd.control.statement import FUNCTION_KINDS, Statement, column
 
 
 def _function(name: str, inputs: list[ca.MX], outputs: list[ca.MX]) -> ca.Function:
@@ -14,10 +14,6 @@ def _function(name: str, inputs: list[ca.MX], outputs: list[ca.MX]) -> ca.Functi
         return function.expand()
     except RuntimeError:
         return function
-
-
-def column(parts: list[ca.MX]) -> ca.MX:
-    return ca.vertcat(ca.MX(0, 1), *parts)
 
 
 def _pointwise(statement: Statement, length: float) -> ca.Function:

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats
-from casppd.control.statement import Statement
+from casppd.control.statement import Statement, column
 
 NEWTON_STEPS = 20
 TOLERANCE = 1e-9
@@ -35,7 +35,7 @@ def _initial_state(statement: Statement, constants: Floats) -> Floats:
     conditions = [
         r.expression for r in statement.points if not r.lower.any() and not ca.depends_on(r.expression, others)
     ]
-    find = _root_finder(ca.vertcat(ca.MX(0, 1), *conditions), start, [constant_symbols])
+    find = _root_finder(column(conditions), start, [constant_symbols])
     return find(statement.constants("state"), constants)
 
 

@@ -1,6 +1,6 @@
 """What has been said about a control problem, as plain data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +11,11 @@ from casppd.arrays import Floats
 from casppd.control.relations import Rows
 
 FUNCTION_KINDS = ("state", "control", "algebraic")
+
+
+def column(parts: Iterable[ca.MX]) -> ca.MX:
+    """Stacked, and an MX even if there are none."""
+    return ca.vertcat(ca.MX(0, 1), *parts)
 
 
 def sized(value: Any, size: int, what: str) -> Floats:
@@ -83,7 +88,7 @@ class Statement:
         parts = [getattr(quantity, attribute) for quantity in self.of_kind(*kinds)]
         if attribute in ("lower", "upper", "nominal"):
             return np.concatenate([np.zeros(0), *parts])
-        return ca.vertcat(ca.MX(0, 1), *parts)
+        return column(parts)
 
     def guesses(self, fractions: Floats, *kinds: str) -> Floats:
         horizon = self.horizon_guess()
@@ -106,14 +111,14 @@ class Statement:
 
     def endpoint_inputs(self) -> list[ca.MX]:
         """The initial values, the final values, the integrals, the constants."""
-        integrals = ca.vertcat(ca.MX(0, 1), *(symbol for symbol, _ in self.integrals))
+        integrals = column(symbol for symbol, _ in self.integrals)
         ends = [self.stack(end, *FUNCTION_KINDS) for end in ("start", "end")]
         return [*ends, integrals, self.stack("symbol", "variable", "parameter")]
 
     def check_complete(self) -> None:
         if not self.of_kind("state"):
             raise ValueError("The problem has no state; declare one with state(name)")
-        equations = ca.vertcat(ca.MX(0, 1), *(rows.expression for rows in self.path if not rows.lower.any()))
+        equations = column(rows.expression for rows in self.path if not rows.lower.any())
         for quantity in self.of_kind("state", "algebraic"):
             defining = quantity.rate if quantity.kind == "state" else quantity.symbol
             if quantity.dynamics is None and not all(found := ca.which_depends(equations, defining, 1, False)):

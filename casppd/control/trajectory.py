@@ -8,7 +8,7 @@ import numpy as np
 from casppd.arrays import Floats
 from casppd.control.schemes import Scheme
 from casppd.control.spaces import Places, in_every_element, locate, positions_of, weights_of
-from casppd.control.statement import Quantity, Statement
+from casppd.control.statement import Quantity, Statement, column
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Trajectory:
         """The initial values, the final values and the integrals."""
         scheme, statement = self.scheme, self.statement
         ends = self.functions(locate(scheme.mesh, np.array([0.0, 1.0])))
-        integrands = ca.vertcat(ca.MX(0, 1), *(integrand for _, integrand in statement.integrals))
+        integrands = column(integrand for _, integrand in statement.integrals)
         values = self.evaluate(integrands, in_every_element(scheme.mesh, scheme._rule.points))
         return [ends[:, 0], ends[:, 1], values @ weights_of(scheme.mesh, scheme._rule) * self.horizon]
 

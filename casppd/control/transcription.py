@@ -14,22 +14,17 @@ import numpy as np
 import scipy.sparse as sparse
 
 from casppd.arrays import Floats
-from casppd.control.elements import column, element_function
+from casppd.control.elements import element_function
 from casppd.control.schemes import FiniteElements, Scheme
 from casppd.control.solution import Solution
 from casppd.control.spaces import in_every_element, locate, positions_of, weights_of
-from casppd.control.statement import FUNCTION_KINDS, Quantity, Statement
+from casppd.control.statement import FUNCTION_KINDS, Quantity, Statement, column
 from casppd.control.trajectory import Trajectory
 from casppd.frontend.options import copy_options, same_options
 from casppd.frontend.penalty_form import Penalty, PenaltySolver
 
 INPUT_KINDS = FUNCTION_KINDS[1:]
 LARGEST_EXPANDED = 30_000  # unknowns; beyond this the mapped form saves more in setup than it costs to evaluate
-
-
-def _times(coefficients: ca.MX, matrix: sparse.spmatrix) -> ca.MX:
-    """coefficients @ matrix.T"""
-    return ca.mtimes(coefficients, ca.DM(sparse.csc_matrix(matrix.T)))
 
 
 class _Block(NamedTuple):
@@ -58,7 +53,6 @@ class Transcription:
         self._places = in_every_element(scheme.mesh, scheme._rule.points)
         # Time runs over [0, length]: the horizon itself if that is fixed, and [0, 1] if it is free.
         self._length = 1.0 if isinstance(statement.horizon, Quantity) else statement.horizon
-        self._weights = self._length * weights_of(scheme.mesh, scheme._rule)
         self._blocks = [
             self._block(("state",), scheme._state_space.positions(), are_coefficients=True),
             self._block(INPUT_KINDS, scheme._control_space.positions(), are_coefficients=True),
@@ -90,7 +84,7 @@ class Transcription:
         )
 
         at_ends = locate(mesh, np.array([0.0, 1.0]))
-        ends = ca.vertcat(*(_times(coefficients, space.matrix(at_ends)) for coefficients, space in spaces))
+        ends = ca.vertcat(*(coefficients @ ca.DM(space.matrix(at_ends).T) for coefficients, space in spaces))
         given = [*ca.horzsplit(ends * statement.stack("nominal", *FUNCTION_KINDS)), ca.sum2(integrals), constants]
         outputs = [statement.objective / statement.objective_nominal, column([r.expression for r in statement.points])]
         # Substituted, not called, so that a condition without an integral does not evaluate the elements.
@@ -104,7 +98,7 @@ class Transcription:
 
     def _penalty_terms(self, scheme: FiniteElements) -> Penalty:
         """S is the Gram matrix of the H1 norm. Without the controls' derivatives a singular arc would ring."""
-        weights, space = sparse.diags(self._weights), scheme._state_space
+        weights, space = sparse.diags(self._length * weights_of(scheme.mesh, scheme._rule)), scheme._state_space
         values, slopes = space.matrix(self._places), space.matrix(self._places, derivative=True) / self._length
         gram = values.T @ weights @ values + slopes.T @ weights @ slopes
         grams = [gram, gram, sparse.identity(1), 0.0 * weights]

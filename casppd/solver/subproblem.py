@@ -74,14 +74,13 @@ def _linearise(
     gradient: Floats,
     matrix: Matrix,
     shift: float,
-    large: float,
     dual_shift: float,
     inner: _Inner,
 ) -> None:
     """Fill in the diagonal of K and the residual of F (Section 4.4) at the inner point."""
     x, free, diagonal, n, m = inner.x, inner.free, matrix.diagonal, len(gradient), len(point.c)
     for j in range(n):
-        diagonal[j] = shift / max(1.0, abs(point.z[j]) / large) ** 2
+        diagonal[j] = shift / max(1.0, abs(point.z[j]) / LARGE_VARIABLE) ** 2
         free[j] = -gradient[j] - diagonal[j] * x[j]
     for i in range(m):
         diagonal[n + i] = -stage.penalty[i] - dual_shift
@@ -207,17 +206,7 @@ class Subproblem:
 
     def linearise(self) -> None:
         form, matrix = self._form, self._kkt.matrix
-        _linearise(
-            form.bounds,
-            self.stage,
-            self._point,
-            form.gradient,
-            matrix,
-            self.shift,
-            LARGE_VARIABLE,
-            self.dual_shift,
-            self.inner,
-        )
+        _linearise(form.bounds, self.stage, self._point, form.gradient, matrix, self.shift, self.dual_shift, self.inner)
 
     def residuals(self, nu: float) -> Residuals:
         """The parts of F_nu at the linearised inner point."""
