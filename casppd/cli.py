@@ -33,9 +33,6 @@ def _solvers(text: str) -> list[str]:
 
 def _parser() -> argparse.ArgumentParser:
     solving = argparse.ArgumentParser(add_help=False)
-    solving.add_argument(
-        "--solvers", type=_solvers, default="ppd,ipopt", help=f"some of {','.join(SOLVERS)} (default: %(default)s)"
-    )
     solving.add_argument("--seconds", type=_seconds, default=60.0, help="limit for one solve (default: %(default)s)")
     solving.add_argument(
         "--transcription", choices=SCHEMES, default="radau", help="of control problems (default: %(default)s)"
@@ -50,6 +47,10 @@ def _parser() -> argparse.ArgumentParser:
     bench = command.add_parser("bench", parents=[solving], help="solve many models, each in its own process")
     bench.add_argument("paths", type=Path, nargs="+", metavar="PATH", help="model files, or folders of them")
     bench.add_argument("--output", type=Path, default=Path("bench-results.json"), help="(default: %(default)s)")
+    for each, default in ((compare, "ppd,ipopt,tuned"), (bench, "ppd,ipopt")):
+        each.add_argument(
+            "--solvers", type=_solvers, default=default, help=f"some of {','.join(SOLVERS)} (default: {default})"
+        )
     run = command.add_parser("run", help='run a script with its "ipopt" solves redirected to casppd')
     run.add_argument("script", type=Path)
     run.add_argument("arguments", nargs=argparse.REMAINDER, help="passed to the script")

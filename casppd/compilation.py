@@ -24,7 +24,7 @@ def _source_digest() -> str:
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parent.rglob("*.py")):
         source = path.read_bytes()
-        if b"@kernel" in source or b"@intrinsic" in source or b"@subroutine" in source:
+        if b"kernel\n" in source or b"@intrinsic" in source or b"routine\n" in source:
             digest.update(source)
     return digest.hexdigest()[:16]
 
@@ -49,7 +49,7 @@ def _cache_folder() -> str | None:
 _FLAGS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _SCALARS = {float: numba.float64, int: numba.int64, bool: numba.boolean}
 
-_waiting: list[tuple[Any, Callable[..., Any]]] = []
+_waiting: list[tuple[Any, Callable[..., Any], bool]] = []
 _dispatchers: list[Any] = []  # own the compiled code
 _lock = threading.RLock()
 
@@ -64,11 +64,11 @@ def _numba_type(annotation: Any) -> Any:
     return numba.types.BaseTuple.from_types([_numba_type(field) for field in fields], annotation)
 
 
-def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
+def _compile(function: Callable[..., Any], releases_gil: bool) -> Callable[..., Any]:
     folder, users_folder = _cache_folder(), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = folder or users_folder
     try:
-        dispatcher = numba.njit(cache=folder is not None, **_FLAGS)(function)
+        dispatcher = numba.njit(cache=folder is not None, nogil=releases_gil, **_FLAGS)(function)
     finally:
         numba.config.CACHE_DIR = users_folder
     hints = get_type_hints(function, include_extras=True)
@@ -97,12 +97,12 @@ def load_kernels() -> None:
         if _waiting:
             with event.install_listener("numba:compile", _Notice()):
                 while _waiting:
-                    handle, function = _waiting[-1]
-                    handle.__setstate__((_compile(function), (), {}, None))
+                    handle, function, releases_gil = _waiting[-1]
+                    handle.__setstate__((_compile(function, releases_gil), (), {}, None))
                     _waiting.pop()
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, releases_gil: bool = False) -> Function:
     """Compile `function` for exactly its annotated types. Arrays must be contiguous, which is not checked."""
 
     def first_call(*arguments: Any) -> Any:
@@ -111,8 +111,18 @@ def kernel(function: Function) -> Function:
 
     # A partial can be pointed at the compiled code later, and adds no Python frame to a call.
     handle = functools.partial(first_call)
-    _waiting.append((handle, function))
+    _waiting.append((handle, function, releases_gil))
     return cast(Function, handle)
+
+
+def threaded_kernel(function: Function) -> Function:
+    """A kernel that lets other threads run meanwhile."""
+    return kernel(function, releases_gil=True)
+
+
+def routine(function: Function) -> Function:
+    """Like a subroutine, but too large to be copied into its callers."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_FLAGS)(function))
 
 
 def subroutine(function: Function) -> Function:

@@ -132,7 +132,8 @@ def test_given_derivative_of_the_wrong_shape():
 def test_expand_and_its_fallback():
     x = ca.MX.sym("x", 2)
     solver = casppd.nlpsol("S", "ppd", {"x": x, "f": ca.sumsqr(x - 1)}, QUIET | {"expand": True})
-    assert solver.oracle().is_a("SXFunction")
+    solver()
+    assert "SX" in solver.stats()["evaluation"]
     inner = ca.solve(ca.diag(x), ca.DM([1, 2]), "qr")
     result, _ = run({"expand": True}, ({"x": x, "f": ca.sumsqr(inner - 0.5)}, {"x0": 1.5}))
     np.testing.assert_allclose(flat(result["x"]), [2, 4], atol=1e-5)

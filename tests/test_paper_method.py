@@ -21,9 +21,7 @@ def method(nlp, arguments, enhancements=None, observer=None, **own):
     solver = Solver("S", nlp, {"ppd": {"method": "paper"} | own})
     engine, given = solver.runner.engine, as_arguments(arguments, solver.runner.shapes)
     limits = engine.limits(given)
-    form = StandardForm(
-        engine.functions, engine.layout(limits), limits, given, engine.settings, engine.regulariser, None
-    )
+    form = StandardForm(engine.functions, engine.layout(limits), limits, given, engine.settings, engine.regulariser)
     monitor = Monitor(engine.settings, perf_counter(), observer)
     return PaperMethod(form, monitor, enhancements or Enhancements()), form, monitor
 

@@ -10,11 +10,11 @@ import casadi as ca
 from casppd import control
 from casppd.arrays import Floats
 from casppd.bench.nl_files import UnreadableModel, read_nl
+from casppd.derivatives.expressions import FIELDS, Expressions, expanded, read_expressions
 from casppd.frontend.conversion import as_arguments
 from casppd.frontend.opti_problem import live_view, scaled_nlp
 from casppd.frontend.penalty_form import Penalty
 from casppd.problem.arguments import Arguments
-from casppd.problem.expressions import FIELDS, Expressions, read_expressions
 
 SCHEMES = {"radau": control.Radau, "penalty": control.FiniteElements}
 
@@ -25,7 +25,7 @@ class Discretisation(NamedTuple):
     transcription: str = "radau"
     elements: int | None = None
     degree: int | None = None
-    expand: bool = True
+    expand: bool = False
 
 
 class Case(NamedTuple):
@@ -36,9 +36,9 @@ class Case(NamedTuple):
     note: str = ""
 
 
-def make_case(nlp: Any, given: dict[str, Any], expand: bool = True) -> Case:
-    """Expanded once, so that every solver evaluates the same kind of function."""
-    expressions = read_expressions(nlp, expand)
+def make_case(nlp: Any, given: dict[str, Any], expand: bool = False) -> Case:
+    """Unless it is expanded here, each solver gets the model as it was written."""
+    expressions = expanded(read_expressions(nlp)) if expand else read_expressions(nlp)
     arguments = as_arguments(given, expressions.argument_shapes())
     if arguments is None:
         raise UnreadableModel("its arguments must be numbers or vectors of numbers")
@@ -84,7 +84,7 @@ def run_model_file(path: Path) -> dict[str, Any]:
 def load_case(path: Path, how: Discretisation) -> Case:
     if path.suffix.lower() == ".nl":
         nlp, arguments, maximised = read_nl(path)
-        case = make_case(nlp, arguments, how.expand)
+        case = make_case(nlp, arguments, expand=True)  # MX is only how CasADi happens to read it
         note = "it maximises its objective: CasADi negates that, and the sign is restored here"
         return case._replace(objective_unit=-1.0, note=note) if maximised else case
     names = run_model_file(path)

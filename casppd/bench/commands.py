@@ -34,6 +34,8 @@ def compare(path: Path, how: Discretisation, solvers: list[str], seconds: float)
     rows = {solver: measure(case, solver, seconds) for solver in solvers}
     print(f"{path.stem}: {len(case.arguments['x0'])} variables, {len(case.arguments['lbg'])} constraints\n")
     print(tables.side_by_side(rows))
+    for line in tables.speedups({path.stem: rows}, solvers):
+        print(line)
     for solver, row in rows.items():
         if row["message"]:
             print(f"{solver}: {row['message']}")

@@ -8,10 +8,12 @@ import casadi as ca
 
 from casppd.bench.cases import Case
 from casppd.bench.check import check
+from casppd.derivatives.expressions import Expressions, expanded
 from casppd.frontend.nlpsol import nlpsol
 from casppd.frontend.penalty_form import PenaltySolver
 
-SOLVERS = ("ppd", "paper", "ipopt")
+SOLVERS = ("ppd", "paper", "ipopt", "tuned")  # the last is Ipopt as an expert sets it up
+JIT_FLAGS = ["-O1"]  # more takes minutes on these unrolled functions
 REPEATS = 3
 REPEAT_BELOW = 1.0  # seconds; a quick solve is timed at its best
 
@@ -21,11 +23,21 @@ Row = dict[str, Any]
 def solver_options(solver: str, seconds: float) -> tuple[str, dict[str, Any]]:
     """The plugin and its options: silent, and at the same tolerance."""
     common = {"print_level": 0, "tol": 1e-8}
-    if solver == "fatrop":
-        return solver, {"print_time": False, "structure_detection": "auto", "fatrop": common}
+    if solver.startswith("fatrop"):
+        compiled = {"jit": True, "compiler": "shell", "jit_options": {"flags": JIT_FLAGS}} if solver != "fatrop" else {}
+        return "fatrop", {
+            "print_time": False,
+            "expand": True,
+            "structure_detection": "auto",
+            "fatrop": common,
+        } | compiled
     limited = common | {"max_wall_time": seconds}
+    plain = {"print_time": False, "show_eval_warnings": False, "ipopt": limited | {"sb": "yes"}}
     if solver == "ipopt":
-        return solver, {"print_time": False, "show_eval_warnings": False, "ipopt": limited | {"sb": "yes"}}
+        return "ipopt", plain
+    if solver == "tuned":
+        scaling = {"ipopt": limited | {"sb": "yes", "mumps_permuting_scaling": 0}}
+        return "ipopt", plain | scaling | {"expand": True, "detect_simple_bounds": True}
     return "ppd", {"print_time": False, "ppd": limited | ({"method": "paper"} if solver == "paper" else {})}
 
 
@@ -39,11 +51,19 @@ def warm_up() -> None:
         nlpsol("warm_up", plugin, {"x": x, "f": x**2}, options)(x0=1.0)
 
 
+def can_expand(expressions: Expressions) -> bool:
+    """CasADi expands a B-spline, but not its derivative."""
+    has_spline = any(part.class_name() == "BSplineInterpolant" for part in expressions.function().find_functions())
+    return not has_spline and isinstance(expanded(expressions).x, ca.SX)
+
+
 def measure(case: Case, solver: str, seconds: float) -> Row:
     plugin, options = solver_options(solver, seconds)
     arguments = case.arguments
-    if solver == "fatrop":
+    if plugin == "fatrop":
         options["equality"] = (arguments["lbg"] == arguments["ubg"]).tolist()
+    if options.get("expand") and not can_expand(case.expressions):
+        options["expand"] = False
     started = perf_counter()
     function = PenaltySolver(plugin, case.expressions._asdict(), arguments, case.penalty, options)
     setup = perf_counter() - started

@@ -26,7 +26,10 @@ def _loop(case: Case, solver: str, own_options: dict[str, object]) -> Row:
     """The case is ordered as in models/shooting: the initial state is p, and is the second block of g."""
     plugin, options = solver_options(solver, 60.0)
     options[plugin] |= own_options
+    options.pop("detect_simple_bounds", None)  # it would move the multipliers that the loop shifts
+    started = perf_counter()
     function = nlpsol("mpc", plugin, case.expressions._asdict(), options)
+    setup = perf_counter() - started
     arguments, states = dict(case.arguments), len(case.arguments["p"])
     stride = (len(arguments["x0"]) - states) // (len(arguments["lbg"]) // states - 1)
     random = np.random.default_rng(0)
@@ -44,11 +47,12 @@ def _loop(case: Case, solver: str, own_options: dict[str, object]) -> Row:
         # Towards zero, which is away from the limits: pushed against one, the problem may have no solution.
         arguments["p"] = arguments["x0"][:states] * (1.0 - DISTURBANCE * np.abs(random.standard_normal(states)))
     solved = all(success and check(step, result).passes for success, step, result in steps)
-    return {"solved": solved, "solve_seconds": median(times[1:]), "iterations": median(iterations[1:])}
+    seconds = {"setup_seconds": setup, "solve_seconds": median(times[1:]), "slowest_seconds": max(times[1:])}
+    return {"solved": solved, "iterations": median(iterations[1:])} | seconds
 
 
 def measure_mpc(case: Case, solver: str) -> Row:
-    if solver != "ipopt":
+    if solver != "tuned":
         return _loop(case, solver, {})
     warm = {"warm_start_init_point": "yes"} | {f"warm_start_{name}": IPOPT_PUSH for name in IPOPT_PUSHES}
     rows = [_loop(case, solver, warm | {"mu_init": barrier}) for barrier in IPOPT_BARRIERS]

@@ -4,6 +4,7 @@ import argparse
 import resource
 from collections.abc import Callable
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 from casppd.bench.cases import Discretisation, as_case, find_models, load_case, run_model_file
@@ -11,9 +12,10 @@ from casppd.bench.commands import load_and_measure
 from casppd.bench.isolation import isolated
 from casppd.bench.measure import Row, measure, solver_options, warm_up
 from casppd.bench.mpc import measure_mpc
-from casppd.bench.tables import geometric_mean, layout
+from casppd.bench.tables import layout, speedups
 from casppd.frontend.nlpsol import nlpsol
 
+IPOPTS = ("ipopt", "tuned")
 SECONDS = 25.0
 PAPER_SECONDS = 200.0
 PATIENCE = 60.0  # seconds for a whole process, since Ipopt cannot stop within a factorisation
@@ -35,41 +37,48 @@ def _mpc(path: Path, stages: int, solver: str) -> Row:
 
 def _growth(path: Path, variables: int, solver: str) -> Row:
     elements = variables // (2 * RADAU_DEGREE)
-    case = load_case(path, Discretisation("radau", elements, RADAU_DEGREE, expand=False))
+    case = load_case(path, Discretisation("radau", elements, RADAU_DEGREE))
     plugin, options = solver_options(solver, LONG_PATIENCE)
+    started = perf_counter()
     function = nlpsol("growth", plugin, case.expressions._asdict(), options | {"record_time": True})
+    setup = perf_counter() - started
     function(**case.arguments)
     stats = function.stats()
-    seconds = stats["t_wall_total"] - stats.get("t_wall_analysis", 0.0)
+    analysis = stats.get("t_wall_analysis", 0.0)
+    per_iteration = (stats["t_wall_total"] - analysis) / stats["iter_count"]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return {"solved": stats["success"], "per_iteration": seconds / stats["iter_count"], "peak": peak}
+    return {"solved": stats["success"], "setup": setup + analysis, "per_iteration": per_iteration, "peak": peak}
 
 
-def _outcome(row: Row) -> list[str]:
+def _timings(row: Row) -> str:
     if not row["solved"]:
-        return [str(row.get("status", "failed")), "-"]
-    return [f"{row['iterations']:g}", f"{1e3 * row['solve_seconds']:.2f}"]
+        return str(row.get("status", "failed"))
+    slowest = f" (slowest {1e3 * row['slowest_seconds']:.2f})" if "slowest_seconds" in row else ""
+    return f"{row['iterations']:g}, {1e3 * row['setup_seconds']:.0f}, {1e3 * row['solve_seconds']:.2f}{slowest}"
 
 
-def _race(peer: str, jobs: dict[str, tuple[Any, ...]]) -> str:
+def _race(peers: tuple[str, ...], jobs: dict[str, tuple[Any, ...]]) -> str:
     """Each job is a function and its arguments, to which the solver's name is added."""
-    lines, ratios, ours_solved = [], [], []
-    for name, (job, *arguments) in jobs.items():
-        ours, theirs = (isolated(job, (*arguments, solver), PATIENCE) for solver in ("ppd", peer))
-        ours_solved += [ours] * ours["solved"]
-        ratio = theirs["solve_seconds"] / ours["solve_seconds"] if ours["solved"] and theirs["solved"] else None
-        ratios += [ratio] if ratio else []
-        lines.append([name, *_outcome(ours), *_outcome(theirs), f"{ratio:.2f}" if ratio else "-"])
-    head = ["problem", "iterations", "ms", f"{peer} iterations", f"{peer} ms", "ratio"]
-    text = (
-        f"{layout([head, *lines])}\n\ncasppd solves {len(ours_solved)} of {len(jobs)}. "
-        f"Over the {len(ratios)} that both solve, the geometric mean is {geometric_mean(ratios):.2f} "
-        f"and the least ratio {min(ratios, default=0):.2f}."
-    )
-    if phases := [row["phase_seconds"] for row in ours_solved if "phase_seconds" in row]:
+    solvers = ("ppd", *peers)
+    results = {
+        name: {solver: isolated(job, (*arguments, solver), PATIENCE) for solver in solvers}
+        for name, (job, *arguments) in jobs.items()
+    }
+    lines = [["iterations, set-up ms, solve ms", *solvers]]
+    lines += [[name, *map(_timings, rows.values())] for name, rows in results.items()]
+    counts = ", ".join(f"{solver} {sum(rows[solver]['solved'] for rows in results.values())}" for solver in solvers)
+    text = [layout(lines), "", f"Solved, of {len(jobs)}: {counts}", *speedups(results, solvers)]
+    if phases := [rows["ppd"]["phase_seconds"] for rows in results.values() if "phase_seconds" in rows["ppd"]]:
         shares = {name: sum(each[name] / each["total"] for each in phases) / len(phases) for name in PHASES}
-        text += "\nMean share of casppd's time: " + ", ".join(f"{name} {share:.0%}" for name, share in shares.items())
-    return text
+        text.append(
+            "Mean share of casppd's time: " + ", ".join(f"{name} {share:.0%}" for name, share in shares.items())
+        )
+    return "\n".join(text)
+
+
+def opti(models: Path) -> str:
+    """Models as users write them."""
+    return _race(IPOPTS, {path.stem: (_control, path, Discretisation()) for path in find_models([models / "opti"])})
 
 
 def _control(path: Path, how: Discretisation, solver: str) -> Row:
@@ -79,41 +88,44 @@ def _control(path: Path, how: Discretisation, solver: str) -> Row:
 def radau(models: Path) -> str:
     meshes = [Discretisation("radau", elements, RADAU_DEGREE) for elements in RADAU_ELEMENTS]
     paths = find_models([models / "paper"])
-    return _race("ipopt", {f"{path.stem} {how.elements}": (_control, path, how) for path in paths for how in meshes})
+    return _race(IPOPTS, {f"{path.stem} {how.elements}": (_control, path, how) for path in paths for how in meshes})
 
 
 def penalty(models: Path) -> str:
     paths = find_models([models / "paper"])
-    return _race("ipopt", {path.stem: (_control, path, Discretisation("penalty")) for path in paths})
+    return _race(IPOPTS, {path.stem: (_control, path, Discretisation("penalty")) for path in paths})
 
 
 def shooting(models: Path) -> str:
     paths = find_models([models / "shooting"])
-    return _race("fatrop", {f"{path.stem} {n}": (_shooting, path, n) for path in paths for n in SHOOTING_STAGES})
+    jobs = {f"{path.stem} {n}": (_shooting, path, n) for path in paths for n in SHOOTING_STAGES}
+    return _race((*IPOPTS, "fatrop", "fatrop jit"), jobs)
 
 
 def mpc(models: Path) -> str:
     paths = find_models([models / "shooting"])
-    return _race("ipopt", {f"{path.stem} {n}": (_mpc, path, n) for path in paths for n in MPC_STAGES})
+    return _race(IPOPTS, {f"{path.stem} {n}": (_mpc, path, n) for path in paths for n in MPC_STAGES})
 
 
 def growth(models: Path) -> str:
-    lines = [["variables", "ms per iteration", "peak MiB", "ipopt ms per iteration", "ipopt peak MiB"]]
+    solvers = ("ppd", *IPOPTS)
+    lines = [["set-up s, ms per iteration, peak MiB", *solvers]]
     for variables in GROWTH_SIZES:
-        lines.append([f"{variables:,}"])
-        for solver in ("ppd", "ipopt"):
+        lines.append([f"{variables:,} variables"])
+        for solver in solvers:
             row = isolated(_growth, (models / "paper" / GROWTH_MODEL, variables, solver), LONG_PATIENCE)
-            lines[-1] += (
-                [f"{1e3 * row['per_iteration']:.1f}", f"{row['peak']:.0f}"] if row["solved"] else ["failed", "-"]
+            lines[-1].append(
+                f"{row['setup']:.2f}, {1e3 * row['per_iteration']:.1f}, {row['peak']:.0f}"
+                if row["solved"]
+                else "failed"
             )
     return layout(lines)
 
 
 def paper(models: Path) -> str:
     """Both methods and Ipopt on the paper's problems and meshes."""
-    solvers = ("ppd", "paper", "ipopt")
-    columns = [f"{solver} {column}" for solver in solvers for column in ("iterations", "ms", "grad phi", "error in J")]
-    lines = [["problem", "n", "m", *columns]]
+    solvers = ("ppd", "paper", *IPOPTS)
+    lines = [["iterations, set-up ms, solve ms; grad phi; error in J", "n", "m", *solvers]]
     for path in find_models([models / "paper"]):
         names = run_model_file(path)
         references = [names[name] for name in ("REFERENCE", "OTHER_MINIMUM") if name in names]
@@ -121,12 +133,12 @@ def paper(models: Path) -> str:
         lines.append([path.stem, rows[0]["variables"], rows[0]["constraints"]])
         for row in rows:
             error = min(abs(row["objective"] - reference) / (abs(reference) or 1.0) for reference in references)
-            lines[-1] += [*_outcome(row), f"{row['grad_phi']:.0e}", f"{error:.0e}"]
+            lines[-1].append(f"{_timings(row)}; {row['grad_phi']:.0e}; {error:.0e}")
     return layout(lines)
 
 
 SUITES: dict[str, Callable[[Path], str]] = {
-    suite.__name__: suite for suite in (radau, penalty, shooting, mpc, growth, paper)
+    suite.__name__: suite for suite in (opti, radau, penalty, shooting, mpc, growth, paper)
 }
 
 

@@ -24,7 +24,9 @@ from casppd.frontend.options import copy_options, same_options
 from casppd.frontend.penalty_form import Penalty, PenaltySolver
 
 INPUT_KINDS = FUNCTION_KINDS[1:]
-LARGEST_EXPANDED = 30_000  # unknowns; beyond this the mapped form saves more in setup than it costs to evaluate
+LARGEST_EXPANDED = (
+    30_000  # unknowns; for other solvers, beyond this the mapped form saves more in setup than it costs to evaluate
+)
 
 
 class _Block(NamedTuple):

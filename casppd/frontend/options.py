@@ -10,9 +10,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from casppd.derivatives.whole import DerivativeOptions
 from casppd.frontend.ipopt_options import is_ipopt_option, translate
 from casppd.problem.arguments import BadArgument
-from casppd.problem.functions import DerivativeOptions
 from casppd.solver.settings import ACCEPTABLE_FACTOR, PAPER_WEIGHT, Settings
 
 SOLVER_NAME = "ppd"
@@ -20,6 +20,7 @@ SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
 CHOICES = {
     "method": ("staged", "paper"),
     "convexify": ("shift", "projection"),
+    "evaluation": ("auto", "patterns", "casadi"),
     "hessian_approximation": ("exact", "limited-memory"),
 }
 LEAST_INTEGER = {"max_iter": 0, "print_level": 0, "threads": 1}
@@ -160,5 +161,6 @@ def read_options(given: dict[str, Any], n: int | None = None) -> Options:
         if ignored := [*(f"ipopt.{name}" for name in ignored), *(name for name in general if name in IGNORED)]:
             warnings.warn(f"casppd ignores options that have no meaning for it: {', '.join(ignored)}", stacklevel=4)
     grad_f, jac_g, hess_lag = (general.get(name) for name in DERIVATIVES)
-    derivatives = DerivativeOptions(grad_f, jac_g, hess_lag, {name: general[name] for name in JIT if name in general})
+    jit = {name: general[name] for name in JIT if name in general}
+    derivatives = DerivativeOptions(grad_f, jac_g, hess_lag, bool(general.get("expand")), jit)
     return Options(settings, derivatives, general, ipopts.get("warm_start_init_point") != "no")

@@ -10,10 +10,10 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats
+from casppd.derivatives.expressions import read_expressions
+from casppd.derivatives.whole import affine_rows
 from casppd.frontend.nlpsol import nlpsol
 from casppd.frontend.options import SOLVER_NAME, split_group
-from casppd.problem.expressions import read_expressions
-from casppd.problem.simple_bounds import simple_rows
 
 PAPER_TAU = 1e-8  # Section 5
 
@@ -36,9 +36,10 @@ class PenaltySolver:
             tau = {"tau": PAPER_TAU} if own.get("method") == "paper" else {}
             options = others | {SOLVER_NAME: penalty._asdict() | tau | own}
         elif penalty is not None:
-            x, p, f, g = read_expressions(nlp, expand=False)
+            x, p, f, g = read_expressions(nlp)
             # As in casppd, an inequality on one variable is a bound and not a term of the penalty.
-            simple = simple_rows(x, g, np.array(ca.jacobian_sparsity(g, x).row(), int))
+            entries = np.bincount(np.array(ca.jacobian_sparsity(g, x).row(), int), minlength=g.numel())
+            simple = affine_rows(x, p, g, (entries == 1).nonzero()[0])
             hard = simple[(row_bounds["lbg"] < row_bounds["ubg"])[simple]]
             soft = np.setdiff1d(np.arange(g.numel()), hard).tolist()
             self._auxiliaries = len(soft)

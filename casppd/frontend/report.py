@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from casppd.derivatives.functions import Functions
 from casppd.problem.engine import Result
-from casppd.problem.functions import Functions
 from casppd.solver.settings import Settings
 
 PHASES = ("analysis", "evaluation", "factorisation", "back_solve", "projection", "other")
@@ -23,6 +23,7 @@ def statistics(
         "factorisation_count": monitor.factorisations,
         "kkt_error": monitor.best_errors.error if monitor.best_errors else float("nan"),
         "hessian_approximation": "exact" if functions.second else "limited-memory",
+        "evaluation": functions.description,
         "diagnosis": result.diagnosis._asdict(),
         "iterations": {
             "obj": [float(record.objective) for record in history],
@@ -60,6 +61,7 @@ def heading(functions: Functions, settings: Settings) -> str:
     return (
         f"casppd, method {settings.method}: {functions.n} variables, {functions.m} constraints, "
         f"{len(functions.jacobian)} non-zeros in the Jacobian, {hessian}\n"
+        f"Evaluation by {functions.description}\n"
     )
 
 

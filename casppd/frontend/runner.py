@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from casppd.derivatives.choice import make_functions
+from casppd.derivatives.expressions import read_expressions
 from casppd.frontend import report
 from casppd.frontend.options import read_options
 from casppd.problem.arguments import Arguments
 from casppd.problem.diagnosis import Diagnosis
 from casppd.problem.engine import Engine, Result, Solution
-from casppd.problem.expressions import read_expressions
-from casppd.problem.functions import Functions
 from casppd.solver.log import print_iteration
 from casppd.solver.monitor import Record
 
@@ -26,12 +26,12 @@ IterationHook = Callable[[int, Solution], Any]
 
 class Runner:
     def __init__(self, nlp: Any, given: dict[str, Any]) -> None:
-        self.expressions = read_expressions(nlp, bool(given.get("expand")))
+        self.expressions = read_expressions(nlp)
         self.options = options = read_options(given, self.expressions.x.numel())
         exact = options.settings.hessian_approximation == "exact"
-        functions = Functions(self.expressions, options.derivatives, exact)
-        if exact and functions.second is None:
-            message = "CasADi cannot form this problem's Hessian, so casppd uses a limited-memory quasi-Newton one"
+        functions = make_functions(self.expressions, options.derivatives, options.settings.evaluation, exact)
+        if functions.no_hessian_because:
+            message = f"{functions.no_hessian_because}, so casppd uses a limited-memory quasi-Newton one"
             warnings.warn(message, stacklevel=4)
         self.engine = Engine(functions, options.settings, bool(options.general.get("calc_lam_p", True)))
         self.shapes = self.expressions.argument_shapes()

@@ -1,4 +1,4 @@
-"""Explicit SIMD for kernels: a value of four doubles, with load, store and multiply-subtract.
+"""Explicit SIMD for kernels: a value of four doubles, with load, store and arithmetic.
 
 The columns of a frontal matrix are too short for automatic vectorisation to pay for its run-time
 checks. LLVM maps these operations to whatever vector unit the processor has. Nothing is bounds-checked.
@@ -6,11 +6,16 @@ checks. LLVM maps these operations to whatever vector unit the processor has. No
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
+from casppd.arrays import Floats
+
 WIDTH = 4
+_CACHE_LINE = 64
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _DOUBLE_ALIGNMENT = 8
 
@@ -77,3 +82,45 @@ def subtract_product(typing_context: Any, total: Any, left: Any, right: Any) -> 
         return builder.fsub(arguments[0], product, flags=["contract"])
 
     return _LANES(_LANES, _LANES, _LANES), generate
+
+
+def _lanewise(instruction: str) -> Any:
+    """Never fused with another, so that it rounds as the scalar operation does."""
+
+    @intrinsic
+    def operation(typing_context: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return getattr(builder, instruction)(*arguments)
+
+        return _LANES(_LANES, _LANES), generate
+
+    return operation
+
+
+add, subtract, multiply, divide = map(_lanewise, ("fadd", "fsub", "fmul", "fdiv"))
+
+
+@intrinsic
+def square_root(typing_context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64"), arguments)
+
+    return _LANES(_LANES), generate
+
+
+@intrinsic
+def zero_unless(typing_context: Any, condition: Any, value: Any) -> Any:
+    """0 where the condition is 0, whatever the value is there."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        zero = ir.Constant(_VECTOR, [0.0] * WIDTH)
+        return builder.select(builder.fcmp_ordered("==", arguments[0], zero), zero, arguments[1])
+
+    return _LANES(_LANES, _LANES), generate
+
+
+def aligned_zeros(count: int) -> Floats:
+    spare = np.zeros(count + _CACHE_LINE)
+    skip = -spare.__array_interface__["data"][0] % _CACHE_LINE // spare.itemsize
+    return spare[skip : skip + count]

@@ -8,14 +8,13 @@ from numpy import uint32 as index
 from casppd.arrays import Floats, Indices
 from casppd.compilation import kernel, subroutine
 from casppd.linalg.frontal import TILE, Factor, Front, eliminate
-from casppd.linalg.lanes import WIDTH, broadcast, store
+from casppd.linalg.lanes import WIDTH, aligned_zeros, broadcast, store
 from casppd.linalg.symbolic import BYTES_PER_ENTRY, MOST_ENTRIES, Analysis, AssemblyTree, FactorTooLarge
 
 SINGULAR = -1
 _FRONT_FULL, _FACTOR_FULL, _STACK_FULL = -2, -3, -4
 _GROWTH = 1.5  # of a buffer that delayed pivots have filled
 _DELAY_ALLOWANCE = 48  # pivots that a front takes from its children, beyond as many as it has rows
-_CACHE_LINE = 64
 
 
 class _Stack(NamedTuple):
@@ -160,12 +159,6 @@ def substitute(factor: Factor, x: Floats) -> None:
         x[pivot[k]] = total
 
 
-def _aligned_zeros(count: int) -> Floats:
-    spare = np.zeros(count + _CACHE_LINE)
-    skip = -spare.__array_interface__["data"][0] % _CACHE_LINE // spare.itemsize
-    return spare[skip : skip + count]
-
-
 class Factorisation:
     """The memory for factorising any matrix of one analysed pattern."""
 
@@ -190,7 +183,7 @@ class Factorisation:
         self.factor = Factor(
             indices(size), indices(size + 1), indices(entries), np.empty(entries), *np.zeros((2, size))
         )
-        self._front = Front(_aligned_zeros(front), indices(size), indices(size), _aligned_zeros(2 * front))
+        self._front = Front(aligned_zeros(front), indices(size), indices(size), aligned_zeros(2 * front))
         self._stack = _Stack(np.empty(stack), indices(stack), indices(size), indices(len(self._tree.parent)))
 
     def factorise(self, values: Floats, diagonal: Floats, threshold: float, most_negatives: int) -> int:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from casppd.arrays import Floats, largest
+from casppd.derivatives.functions import Functions
 from casppd.problem.arguments import Arguments
-from casppd.problem.functions import Functions
 from casppd.solver.settings import Settings
 from casppd.solver.status import Status
 

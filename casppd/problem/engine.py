@@ -10,9 +10,9 @@ import numpy as np
 
 from casppd.arrays import Floats
 from casppd.compilation import load_kernels
+from casppd.derivatives.functions import Functions
 from casppd.problem.arguments import Arguments, check_arguments
 from casppd.problem.diagnosis import Diagnosis, diagnose
-from casppd.problem.functions import Functions
 from casppd.problem.layout import Layout, classify
 from casppd.problem.simple_bounds import Limits, SimpleBounds
 from casppd.problem.standard_form import StandardForm
@@ -79,30 +79,23 @@ class Engine:
         self._layouts[kinds] = layout
         return layout
 
-    def limits(self, arguments: Arguments, convert: bool = True) -> Limits:
+    def limits(self, arguments: Arguments) -> Limits:
         """Begin a solve. Under a penalty an equality is a term of phi, however simple it is."""
         self.functions.begin(arguments.p)
-        return self.simple_bounds.limits(arguments, self.settings.omega > 0.0, convert)
+        return self.simple_bounds.limits(arguments, self.settings.omega > 0.0)
 
     def solve(self, arguments: Arguments, listener: Listener | None = None) -> Result:
         started = perf_counter()
         check_arguments(arguments)
-        settings = self.settings
-        with ThreadPoolExecutor(1) if settings.threads > 1 else nullcontext() as helper, np.errstate(all="ignore"):
-            result = self._solve(arguments, self.limits(arguments), listener, helper, started)
-            is_exact = result.status.success and settings.omega == 0.0
-            if is_exact and not self.simple_bounds.hold(arguments, result.solution.g, settings.acceptable_tol):
-                result = self._solve(arguments, self.limits(arguments, convert=False), listener, helper, started)
-        return result
+        functions, threads = self.functions, self.settings.threads
+        with ThreadPoolExecutor(threads - 1) if threads > 1 else nullcontext() as helpers, np.errstate(all="ignore"):
+            functions.helpers, functions.threads = helpers, threads
+            try:
+                return self._solve(arguments, self.limits(arguments), listener, started)
+            finally:
+                functions.helpers = None
 
-    def _solve(
-        self,
-        arguments: Arguments,
-        limits: Limits,
-        listener: Listener | None,
-        helper: ThreadPoolExecutor | None,
-        started: float,
-    ) -> Result:
+    def _solve(self, arguments: Arguments, limits: Limits, listener: Listener | None, started: float) -> Result:
         functions, settings = self.functions, self.settings
 
         def observe(number: int, record: Record, point: Point) -> bool:
@@ -114,7 +107,7 @@ class Engine:
         try:
             layout = self.layout(limits)
             analysis_time = perf_counter() - started
-            form = StandardForm(functions, layout, limits, arguments, settings, self.regulariser, helper)
+            form = StandardForm(functions, layout, limits, arguments, settings, self.regulariser)
             if not form.is_valid:
                 status = Status.INVALID_NUMBER
             elif settings.method == "paper":

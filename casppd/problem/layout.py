@@ -6,9 +6,9 @@ import numpy as np
 
 from casppd.arrays import Flags, Floats, Indices, as_indices
 from casppd.compilation import kernel
+from casppd.derivatives.functions import Functions
 from casppd.linalg.kkt import KKTSystem, Pattern
 from casppd.linalg.projection import Projection
-from casppd.problem.functions import Functions
 from casppd.problem.ordering import minimum_degree
 from casppd.problem.transfer import Entries, Selection
 from casppd.solver.quasi_newton import MEMORY

@@ -1,14 +1,13 @@
 """One solve's problem in the solver's form: scaled, with slacks, and without fixed variables."""
 
-from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
 from casppd.arrays import Floats, filled
+from casppd.derivatives.functions import Functions
 from casppd.problem import transfer
 from casppd.problem.arguments import Arguments
-from casppd.problem.functions import Functions
 from casppd.problem.guess import nearby_guesses
 from casppd.problem.layout import Layout
 from casppd.problem.scaling import SMALL_OBJECTIVE, scale_functions, scale_small_objective, scale_variables
@@ -30,11 +29,9 @@ class StandardForm:
         arguments: Arguments,
         settings: Settings,
         regulariser: Any,
-        helper: Executor | None,
     ) -> None:
         self._functions, self._layout, self._limits = functions, layout, limits
         self._selection, self._regulariser = layout.selection, regulariser
-        self._helper: Executor | None = None
         self.n, self.m, self.kkt, self.projection = layout.n, layout.m, layout.kkt, layout.projection
         self.is_quadratic, self.has_hessian = functions.is_quadratic, functions.second is not None
         self.gradient, self.guess = np.zeros(self.n), np.zeros(self.n)
@@ -49,6 +46,7 @@ class StandardForm:
         self.units.target.put(slack_row, 0.0)
         transfer.load_bounds(self._selection, limits.lower, limits.upper, self.units, self.bounds)
 
+        self.is_valid = False
         is_warm = np.count_nonzero(arguments.lam_g0) + np.count_nonzero(arguments.lam_x0) > 0
         self.is_valid = self._find_guess(arguments.x0.take(free), WARM_PUSH if is_warm else COLD_PUSH)
         if self.is_valid and settings.method == "staged":
@@ -57,7 +55,6 @@ class StandardForm:
         self.multiplier_guess = arguments.lam_g0.take(rows) * objective_scale / row_scale if is_warm else None
         self.omega = settings.omega / objective_scale * row_scale**2 if settings.omega else np.zeros(self.m)
         self.tau = settings.tau * objective_scale
-        self._helper = helper
 
     def _find_guess(self, x: Floats, push: float) -> bool:
         """Keep the user's guess if, pushed inside, it has finite values and derivatives; else find a point nearby."""
@@ -139,14 +136,10 @@ class StandardForm:
     def differentiate(self, point: Point) -> bool:
         functions, (variable, row, _, objective) = self._functions, self.units
         self._go_to(point.z)
-        if self._helper is not None and functions.second is not None and not functions.first.current:
+        if functions.helpers is not None and self.is_valid:
             # The Hessian at this point is nearly always wanted next.
             self._set_multipliers(point.y)
-            hessian = self._helper.submit(functions.second.update)
-            try:
-                functions.first.update()
-            finally:
-                hessian.result()
+            functions.differentiate_with_helpers()
         functions.first.update()
         weight = self.objective_weight * objective
         finite = transfer.load_gradient(self._selection.free, self._user_gradient(), variable, weight, self.gradient)

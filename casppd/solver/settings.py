@@ -23,4 +23,5 @@ class Settings:
     S: Any = None  # a SciPy sparse matrix; None is the identity
     convexify: str = "shift"
     hessian_approximation: str = "exact"
+    evaluation: str = "auto"
     threads: int = 1

@@ -1,5 +1,6 @@
 """The user's problem, in any form that nlpsol takes, as four checked expressions."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -58,7 +59,7 @@ def dense_column(expression: Any) -> Any:
     return expression if expression.size2() == 1 and expression.is_dense() else ca.densify(ca.vec(expression))
 
 
-def read_expressions(nlp: Any, expand: bool) -> Expressions:
+def read_expressions(nlp: Any) -> Expressions:
     fields = _fields(nlp)
     kind: Any = type(fields.get("x"))
     if kind not in (ca.SX, ca.MX):
@@ -72,10 +73,12 @@ def read_expressions(nlp: Any, expand: bool) -> Expressions:
     for key, vector in (("x", x), ("g", g)):
         if min(vector.shape) > 1:
             raise ValueError(f"nlp['{key}'] must be a vector, but has shape {vector.shape}; use casadi.vec")
-    expressions = Expressions(x, p, f if f.nnz() else kind(0), dense_column(g))
-    if expand and kind is ca.MX:
-        try:
-            return read_expressions(expressions.function().expand(), expand=False)
-        except RuntimeError:
-            pass  # Some operations, such as a linear solve, have no scalar form and are evaluated as they are.
+    return Expressions(x, p, f if f.nnz() else kind(0), dense_column(g))
+
+
+def expanded(expressions: Expressions) -> Expressions:
+    """As SX, unless an operation, such as a linear solve, has no scalar form."""
+    if isinstance(expressions.x, ca.MX):
+        with suppress(RuntimeError):
+            return read_expressions(expressions.function().expand())
     return expressions

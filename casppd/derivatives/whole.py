@@ -1,4 +1,4 @@
-"""The values, first derivatives and Lagrangian Hessian of a problem, each built once."""
+"""A problem's functions as CasADi forms them, from the whole graph."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -6,9 +6,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casppd.arrays import Indices, as_indices
-from casppd.problem.evaluator import Evaluator
-from casppd.problem.expressions import Expressions, dense_column
+from casppd.arrays import Flags, Indices, Integers, as_indices
+from casppd.derivatives.degrees import degrees_of
+from casppd.derivatives.evaluator import Evaluator, evaluator_of
+from casppd.derivatives.expressions import Expressions, dense_column
+from casppd.derivatives.functions import Functions
+from casppd.derivatives.graph import AFFINE
 
 FEWEST_WORTH_KEEPING = 1000  # entries of a constant Jacobian; fewer cost less than a function of their own
 
@@ -20,6 +23,7 @@ class DerivativeOptions:
     grad_f: ca.Function | None = None  # (x, p) -> (f, gradient)
     jac_g: ca.Function | None = None  # (x, p) -> (g, Jacobian)
     hess_lag: ca.Function | None = None  # (x, p, lam_f, lam_g) -> Hessian
+    expand: bool = False
     function_options: dict[str, Any] = field(default_factory=dict)  # such as jit
 
 
@@ -35,33 +39,57 @@ def _check_signature(name: str, function: ca.Function, inputs: int, outputs: int
         raise ValueError(f"the last output of option {name} must have shape {shape}, but has {found}")
 
 
-class Functions:
-    """Set `x`, `p`, `lam_f` and `lam_g` in place; `moved` tells the evaluators that x has changed."""
+def _select_rows(g: Any, rows: Integers) -> Any:
+    """g[rows], leaving out the parts of an MX concatenation that are not needed, and so not evaluated."""
+    if isinstance(g, ca.SX) or not g.is_op(ca.OP_VERTCAT):
+        return g[rows.tolist()]
+    parts = [g.dep(k) for k in range(g.n_dep())]
+    sizes = np.array([part.numel() for part in parts])
+    owner = np.repeat(np.arange(len(parts)), sizes)
+    needed = np.unique(owner[rows])
+    position = np.isin(owner, needed).cumsum() - 1
+    return ca.vertcat(*(parts[k] for k in needed))[position[rows].tolist()]
 
-    def __init__(self, expressions: Expressions, options: DerivativeOptions, exact_hessian: bool) -> None:
-        self.expressions, self._options = expressions, options
-        self.n, self.m = expressions.x.numel(), expressions.g.numel()
-        self.x, self.p = np.zeros(self.n), np.zeros(expressions.p.numel())
+
+def affine_rows(x: Any, p: Any, g: Any, rows: Integers) -> Integers:
+    """Those of the rows that are affine. A constant derivative would not show it, as that of x + floor(x) is."""
+    return rows[degrees_of(x, p, _select_rows(g, rows)) <= AFFINE] if len(rows) else rows
+
+
+class WholeFunctions(Functions):
+    def __init__(
+        self, given: Expressions, used: Expressions, options: DerivativeOptions, exact_hessian: bool, reason: str
+    ) -> None:
+        """`used` are the `given` expressions, or their expansion."""
+        self.expressions, self._used, self._options = given, used, options
+        self.description = f"casadi, on {type(used.x).__name__}: {reason}"
+        self.n, self.m = used.x.numel(), used.g.numel()
+        self.x, self.p = np.zeros(self.n), np.zeros(used.p.numel())
         self.lam_f, self.lam_g = np.ones(1), np.zeros(self.m)
-        self._constant_jacobian = self._constant_hessian = False
+        self._constant_jacobian = False
         self._once: Evaluator | None = None  # a constant Jacobian, evaluated once for each solve
 
-        self.values = Evaluator(expressions.function("nlp_fg", options.function_options), [self.x, self.p])
+        self.values = evaluator_of(used.function("nlp_fg", options.function_options), [self.x, self.p])
         try:
-            self.first = Evaluator(self._first_derivatives(), [self.x, self.p])
+            first, jacobian = self._first_derivatives()
         except RuntimeError as error:
             advice = "A Callback needs a Jacobian, or the option enable_fd"
             raise RuntimeError(f"CasADi cannot form the problem's first derivatives. {advice}.\n{error}") from error
+        self.first = evaluator_of(first, [self.x, self.p])
         self.f, self.g = self.values.outputs
-        source = self._once or self.first
-        self.gradient, self.jacobian = self.first.outputs[0], source.outputs[-1]
-        self.jacobian_row, self.jacobian_column = _triplets(source.function.sparsity_out(len(source.outputs) - 1))
+        self.gradient, self.jacobian = self.first.outputs[0], (self._once or self.first).outputs[-1]
+        self.jacobian_row, self.jacobian_column = _triplets(jacobian)
 
         hessian = self._hessian() if exact_hessian else None
-        self.second = None if hessian is None else Evaluator(hessian, [self.x, self.p, self.lam_f, self.lam_g])
-        pattern = ca.Sparsity.diag(self.n) if hessian is None else hessian.sparsity_out(0)
-        self.hessian_row, self.hessian_column = _triplets(pattern)
-        self.hessian = np.zeros(self.n) if self.second is None else self.second.outputs[0]
+        if hessian is None:
+            self.no_hessian_because = "CasADi cannot form this problem's Hessian" * exact_hessian
+            self._go_without_hessian()
+        else:
+            self.second = evaluator_of(hessian, [self.x, self.p, self.lam_f, self.lam_g])
+            self.hessian, (self.hessian_row, self.hessian_column) = (
+                self.second.outputs[0],
+                _triplets(hessian.sparsity_out(0)),
+            )
         self.is_quadratic = self._constant_jacobian and self._constant_hessian
 
     def _function(self, name: str, inputs: list[Any], outputs: list[Any]) -> ca.Function:
@@ -69,34 +97,38 @@ class Functions:
 
     def _is_constant(self, expression: Any) -> bool:
         """Whether it is the same for every x, without searching the graph where a glance will do."""
-        x, p, _, _ = self.expressions
+        x, p, _, _ = self._used
         if expression.is_constant():
             return True
         return (isinstance(x, ca.MX) or p.numel() > 0) and not ca.depends_on(expression, x)
 
-    def _first_derivatives(self) -> ca.Function:
-        x, p, f, g = self.expressions
+    def _first_derivatives(self) -> tuple[ca.Function, ca.Sparsity]:
+        x, p, f, g = self._used
         grad_f, jac_g = self._options.grad_f, self._options.jac_g
         if grad_f is None and jac_g is None:
             self._gradient = dense_column(ca.gradient(f, x))
             jacobian = ca.jacobian(g, x) if self.m else type(x)(0, self.n)
             self._constant_jacobian = self._is_constant(jacobian)
             if self._constant_jacobian and jacobian.nnz() >= FEWEST_WORTH_KEEPING:
-                self._once = Evaluator(ca.Function("nlp_jac_g", [p], [jacobian]), [self.p])
-                return self._function("nlp_derivatives", [x, p], [self._gradient])
-            return self._function("nlp_derivatives", [x, p], [self._gradient, jacobian])
+                self._once = evaluator_of(ca.Function("nlp_jac_g", [p], [jacobian]), [self.p])
+                return self._function("nlp_derivatives", [x, p], [self._gradient]), jacobian.sparsity()
+            return self._function("nlp_derivatives", [x, p], [self._gradient, jacobian]), jacobian.sparsity()
         if grad_f is None:
             grad_f = self._function("nlp_grad_f", [x, p], [f, ca.gradient(f, x)])
         if jac_g is None:
             jac_g = self._function("nlp_jac_g", [x, p], [g, ca.jacobian(g, x)])
         _check_signature("grad_f", grad_f, 2, 2, (self.n, 1))
         _check_signature("jac_g", jac_g, 2, 2, (self.m, self.n))
-        inputs = self.values.function.mx_in()
-        return ca.Function("nlp_derivatives", inputs, [ca.densify(grad_f(*inputs)[1]), jac_g(*inputs)[1]])
+        inputs = self._symbols()
+        outputs = [ca.densify(grad_f(*inputs)[1]), jac_g(*inputs)[1]]
+        return ca.Function("nlp_derivatives", inputs, outputs), outputs[1].sparsity()
+
+    def _symbols(self) -> list[ca.MX]:
+        return [ca.MX.sym("x", self._used.x.sparsity()), ca.MX.sym("p", self._used.p.sparsity())]
 
     def _hessian(self) -> ca.Function | None:
         """The upper triangle, or None if CasADi cannot differentiate twice."""
-        x, p, f, g = self.expressions
+        x, p, f, g = self._used
         given = self._options.hess_lag
         kind = type(x) if given is None else ca.MX
         lam_f, lam_g = kind.sym("lam_f"), kind.sym("lam_g", self.m)
@@ -104,7 +136,7 @@ class Functions:
             _check_signature("hess_lag", given, 4, 1, (self.n, self.n))
             if given.sparsity_out(0).is_triu():
                 return given
-            inputs = [*self.values.function.mx_in(), lam_f, lam_g]
+            inputs = [*self._symbols(), lam_f, lam_g]
             hessian = given(*inputs)
             return ca.Function("nlp_hess_l", inputs, [hessian.T if hessian.sparsity().is_tril() else ca.triu(hessian)])
         try:
@@ -121,32 +153,37 @@ class Functions:
             return None
 
     def parameter_gradient(self) -> Evaluator | None:
-        """Of the Lagrangian; None if CasADi cannot form it."""
-        x, p, f, g = self.expressions
+        x, p, f, g = self._used
         lam_g = type(x).sym("lam_g", self.m)
         try:
             gradient = ca.densify(ca.gradient(f + ca.dot(lam_g, g), p))
-            return Evaluator(self._function("nlp_grad_p", [x, p, lam_g], [gradient]), [self.x, self.p, self.lam_g])
+            return evaluator_of(self._function("nlp_grad_p", [x, p, lam_g], [gradient]), [self.x, self.p, self.lam_g])
         except RuntimeError:
             return None
 
+    def degrees(self) -> Flags:
+        x, p, f, g = self._used
+        return degrees_of(x, p, ca.vertcat(f, g))
+
+    def simple_rows(self) -> tuple[Integers, Evaluator | None]:
+        x, p, _, g = self._used
+        rows = affine_rows(x, p, g, self._single_entry_rows())
+        if not len(rows):
+            return rows, None
+        values = _select_rows(g, rows)
+        slopes = ca.densify(ca.jtimes(values, x, type(x).ones(x.shape)))
+        return rows, evaluator_of(ca.Function("nlp_bounds", [x, p], [values, slopes]), [self.x, self.p])
+
     def begin(self, p: Any) -> None:
-        """Forget the last solve."""
-        self.p[:] = p
-        for evaluator in (self.values, self.first, self.second, self._once):
-            if evaluator is not None:
-                evaluator.reset()
+        super().begin(p)
         if self._once is not None:
+            self._once.reset()
             self._once.update()
 
-    def moved(self) -> None:
-        self.values.current = self.first.current = False
-        self.multipliers_changed()
-
-    def multipliers_changed(self) -> None:
-        if self.second is not None and not self._constant_hessian:
-            self.second.current = False
-
-    def hessian_factor(self) -> float:
-        """A constant Hessian is the objective's alone, evaluated once and without lam_f."""
-        return float(self.lam_f[0]) if self._constant_hessian else 1.0
+    def differentiate_with_helpers(self) -> None:
+        if self.helpers is not None and self.second is not None and not self.first.current:
+            hessian = self.helpers.submit(self.second.update)
+            try:
+                self.first.update()
+            finally:
+                hessian.result()

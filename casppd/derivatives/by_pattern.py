@@ -1,0 +1,217 @@
+"""A problem's functions, evaluated pattern by pattern."""
+
+import numpy as np
+
+from casppd.arrays import Flags, Floats, Integers, as_indices
+from casppd.derivatives.chain import Chain, DenseHessian, Triplets, merge
+from casppd.derivatives.degrees import column_degrees
+from casppd.derivatives.evaluator import Evaluator
+from casppd.derivatives.expressions import Expressions
+from casppd.derivatives.functions import Functions
+from casppd.derivatives.graph import AFFINE, QUADRATIC
+from casppd.derivatives.pattern import HESSIAN, JACOBIAN, PARAMETER_GRADIENT, VALUES
+from casppd.derivatives.pieces import Terms
+from casppd.derivatives.program import Inputs, Job, Program
+from casppd.derivatives.search import Decomposition
+
+
+class NotDifferentiable(Exception):
+    """CasADi has no Jacobian for one of the model's calls."""
+
+
+class PatternFunctions(Functions):
+    """All steps read one vector: a value for each column, a multiplier for each column, then the copies' constants."""
+
+    def __init__(self, expressions: Expressions, parts: Decomposition, exact_hessian: bool) -> None:
+        self.expressions, self._parts = expressions, parts
+        self.n, self.m = n, m = expressions.x.numel(), expressions.g.numel()
+        self._objective = first = n + expressions.p.numel()  # the column of f, which those of g and the lifted follow
+        self._size = size = len(parts.levels)
+        self._inputs = self._lay_out_inputs()
+        self._columns, self._adjoints = self._inputs.source[:size], self._inputs.source[size : 2 * size]
+        self._columns[-1] = 1.0
+        self.x, self.p, self.f, self.g = np.split(self._columns, [n, first, first + 1, first + 1 + m])[:4]
+        self.lam_f, self.lam_g = self._adjoints[first : first + 1], self._adjoints[first + 1 : first + 1 + m]
+        self.lam_f[0] = 1.0
+
+        self._degrees = column_degrees(parts, n)
+        self.is_quadratic = bool(self._degrees[first] <= QUADRATIC and (self.degrees()[1:] <= AFFINE).all())
+        self._constant_hessian = self.is_quadratic
+        self._value_program = self._values_program([True] * len(parts.patterns), np.ones(size, bool))
+        self.values = Evaluator(lambda: self._run_values(self._value_program), [self.f, self.g])
+        self._set_up_derivatives(exact_hessian)
+        self.description = self._describe()
+
+    def _describe(self) -> str:
+        patterns = self._parts.patterns
+        text = f"patterns: {len(patterns)} for {sum(pattern.copies for pattern in patterns)} pieces"
+        slow = dict.fromkeys(pattern.opaque.name for pattern in patterns if pattern.opaque)
+        return f"{text}; CasADi evaluates {', '.join(slow)}" if slow else text
+
+    def _lay_out_inputs(self) -> Inputs:
+        size, tables, self._gather_starts = self._size, [as_indices([])], [0]
+        end = 2 * size
+        for pattern in self._parts.patterns:
+            own = np.arange(end, end + pattern.constants.size, dtype=np.uint32)
+            blocks = (pattern.variables, pattern.parameters, own, pattern.rows + np.uint32(size))
+            tables += [block.ravel() for block in blocks]
+            end += len(own)
+            self._gather_starts.append(self._gather_starts[-1] + sum(block.size for block in blocks))
+        source = np.concatenate([np.zeros(2 * size), *(pattern.constants.ravel() for pattern in self._parts.patterns)])
+        return Inputs(source, np.concatenate(tables), np.array(self._parts.tables, float))
+
+    def _jobs(self, what: int, scatters: list[np.ndarray], chosen: list[bool] | None = None) -> list[Job]:
+        patterns = self._parts.patterns
+        return [
+            Job(patterns[k], what, self._gather_starts[k], scatter.reshape(-1, patterns[k].copies))
+            for k, scatter in enumerate(scatters)
+            if chosen is None or chosen[k]
+        ]
+
+    def _by_level(self, chosen: np.ndarray) -> tuple[Terms, Integers]:
+        linear = self._parts.linear
+        levels = self._parts.levels[linear.node].astype(np.int64)
+        if not levels.any() and chosen.all():
+            return linear, levels
+        order = chosen.nonzero()[0]
+        order = order[np.argsort(levels[order], kind="stable")]
+        return Terms(*(part[order] for part in linear)), levels[order]
+
+    def _values_program(self, patterns: list[bool], rows: np.ndarray) -> Program:
+        jobs = self._jobs(VALUES, [pattern.rows for pattern in self._parts.patterns], patterns)
+        return Program(self._inputs, self._columns, jobs, 1, self._by_level(rows[self._parts.linear.row]))
+
+    def _run_values(self, program: Program) -> None:
+        self._columns[self._objective : -1] = 0.0
+        program.run()
+
+    def _second_entries(self) -> tuple[Triplets, list[np.ndarray]] | None:
+        try:
+            entries = [pattern.entries(HESSIAN) for pattern in self._parts.patterns]
+            for pattern in self._parts.patterns:
+                if pattern.opaque and len(pattern.variables):
+                    pattern.function(HESSIAN)
+        except RuntimeError:
+            self.no_hessian_because = "CasADi cannot form this problem's Hessian"
+            return None
+        return merge([(np.minimum(*both), np.maximum(*both)) for both in entries], self._size)
+
+    def _set_up_derivatives(self, exact_hessian: bool) -> None:
+        parts, n, objective = self._parts, self.n, self._objective
+        varies = np.zeros(self._size, bool)
+        varies[:n] = varies[parts.varies] = True
+        self._is_varying_term = varying = varies[parts.linear.node]
+        gradient = np.full(n, objective, np.uint32), np.arange(n, dtype=np.uint32)  # comes first, and so is dense
+        try:
+            entries = [pattern.entries(JACOBIAN) for pattern in parts.patterns]
+        except RuntimeError as error:
+            raise NotDifferentiable from error
+        linear = parts.linear.row[varying], parts.linear.node[varying]
+        first, (_, linear_slots, *self._first_slots) = merge([gradient, linear, *entries], self._size)
+        del entries, linear
+        self._linear_jacobian = np.bincount(linear_slots, parts.linear.weight[varying], len(first.row))
+        second, second_slots = (self._second_entries() if exact_hessian else None) or (None, [])
+
+        self._chain = None
+        if len(parts.varies):
+            outputs = range(objective, objective + 1 + self.m)
+            try:
+                self._chain = Chain(n, outputs, parts.varies, first, second, self._size)
+            except DenseHessian as error:
+                self.no_hessian_because = f"This problem's Hessian is too dense ({error})"
+                second, self._chain = None, Chain(n, outputs, parts.varies, first, None, self._size)
+        self._weights = np.zeros(len(first.row) + (len(second.row) if second else 0))
+        self._own_first, self._own_second = np.split(self._weights, [len(first.row)])
+        first_values, second_values = self._own_first, self._own_second
+        if chain := self._chain:
+            first, first_values = chain.jacobian, chain.jacobian_values
+            second, second_values = second and chain.hessian, chain.hessian_values
+
+        end = int(np.searchsorted(first.row, objective + 1 + self.m))
+        self.gradient, self.jacobian = first_values[:n], first_values[n:end]
+        self.jacobian_row, self.jacobian_column = first.row[n:end] - np.uint32(objective + 1), first.column[n:end]
+        self._first_program = Program(self._inputs, self._own_first, self._jobs(JACOBIAN, self._first_slots))
+        self.first = Evaluator(self._run_first, [self.gradient, self.jacobian])
+        if second is None:
+            self._go_without_hessian()
+            return
+        self.hessian, (self.hessian_row, self.hessian_column) = second_values, second
+        self._second_program = Program(self._inputs, self._own_second, self._jobs(HESSIAN, second_slots))
+        self.second = Evaluator(self._run_second, [self.hessian])
+
+    def _run_jacobian(self, program: Program) -> None:
+        self._own_first[:] = self._linear_jacobian
+        program.run(self.helpers, self.threads)
+        if self._chain is not None:
+            self._chain.update_jacobian(self._weights)
+
+    def _run_first(self) -> None:
+        if self._size > self._objective + self.m + 2:  # the lifted nodes are inputs
+            self.values.update()
+        self._run_jacobian(self._first_program)
+
+    def _pull_back(self) -> None:
+        """The multipliers of the lifted rows."""
+        if self._size > self._objective + self.m + 2:
+            self.values.update()
+            self._adjoints[self._objective + 1 + self.m :] = 0.0
+        if self._chain is not None:
+            self.first.update()
+            self._chain.pull_back(self._weights, self._adjoints)
+
+    def _run_second(self) -> None:
+        weight = self.lam_f[0]
+        self.lam_f[0] = 1.0 if self._constant_hessian else weight
+        self._pull_back()
+        self._own_second.fill(0.0)
+        self._second_program.run(self.helpers, self.threads)
+        self.lam_f[0] = weight
+        if self._chain is not None:
+            self._chain.update_hessian(self._weights)
+
+    def degrees(self) -> Flags:
+        return self._degrees[self._objective : self._objective + 1 + self.m]
+
+    def parameter_gradient(self) -> Evaluator | None:
+        size, linear = np.uint32(self._size), self._parts.linear
+        terms, levels = self._by_level(~self._is_varying_term & (linear.node < size - 1))
+        jobs = self._jobs(PARAMETER_GRADIENT, [pattern.parameters for pattern in self._parts.patterns])
+        try:
+            transposed = Terms(terms.node, terms.row + size, terms.weight)
+            program = Program(self._inputs, self._adjoints, jobs, -1, (transposed, levels))
+        except RuntimeError:
+            return None
+        gradient = self._adjoints[self.n : self._objective]
+
+        def run() -> None:
+            self.lam_f[0] = 1.0
+            self._pull_back()
+            gradient.fill(0.0)
+            program.run()
+
+        return Evaluator(run, [gradient])
+
+    def simple_rows(self) -> tuple[Integers, Evaluator | None]:
+        rows = self._single_entry_rows()
+        rows = rows[self.degrees()[1 + rows] <= AFFINE]
+        if not len(rows):
+            return rows, None
+        needed = np.zeros(self._size, bool)
+        needed[self._objective + 1 + rows] = True
+        needed[self._objective + 1 + self.m : -1] = (
+            self._degrees[self._objective + 1 + self.m : self._size - 1] <= AFFINE
+        )
+        chosen = [bool(needed[pattern.rows].any()) for pattern in self._parts.patterns]
+        values = self._values_program(chosen, needed)
+        slopes = Program(self._inputs, self._own_first, self._jobs(JACOBIAN, self._first_slots, chosen))
+        entry = np.zeros(self.m, np.int64)
+        entry[self.jacobian_row] = np.arange(len(self.jacobian))
+        entry, outputs = entry[rows], list[Floats](np.zeros((2, len(rows))))
+
+        def run() -> None:
+            self._run_values(values)
+            self._run_jacobian(slopes)
+            self.g.take(rows, out=outputs[0])
+            self.jacobian.take(entry, out=outputs[1])
+
+        return rows, Evaluator(run, outputs)

@@ -1,0 +1,178 @@
+"""The chain rule through lifted nodes, as sparse rows that are each a combination of earlier ones.
+
+With u = (x, lifted nodes), the patterns give J and H with respect to u. Forward substitution gives the rows
+D = du/dx and the Jacobian J D. Backward substitution on the rows of H D gives the Hessian D'H D.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from casppd.arrays import Floats, Indices, Integers, as_indices
+from casppd.compilation import kernel
+from casppd.derivatives.graph import UNSEEN
+from casppd.linalg.grouping import group_by
+
+DENSE_ALLOWANCE = 8_000_000  # entries that a Hessian may have whatever the model's size: 4000 variables, dense
+ENTRIES_PER_TERM = 20  # and beyond that for each entry that the patterns compute
+MOST_ENTRIES = 100_000_000  # of the rows in between
+
+
+class DenseHessian(Exception):
+    """The message says how large it is."""
+
+
+class Triplets(NamedTuple):
+    row: Indices
+    column: Indices
+
+
+class _Rows(NamedTuple):
+    """Row r is the sum of weights[weight[k]] times the row source[k], for k from item_start[r], from column floor[r]."""
+
+    item_start: Integers
+    source: Indices
+    weight: Indices
+    floor: Indices
+    start: Integers
+    column: Indices
+
+
+@kernel
+def _merge(starts: Integers, members: Indices, column: Indices, last: Indices, slot: Indices, out: Triplets) -> int:
+    count = 0
+    for row in range(len(starts) - 1):
+        first = count
+        for k in range(starts[row], starts[row + 1]):
+            own = column[members[k]]
+            if not first <= last[own] < count:
+                out.row[count], out.column[count], last[own] = row, own, count
+                count += 1
+            slot[members[k]] = last[own]
+    return count
+
+
+def merge(parts: list[tuple[Indices, Indices]], size: int) -> tuple[Triplets, list[Indices]]:
+    """The distinct entries, row by row in order of appearance, and for each part where its own have gone."""
+    row, column = (np.concatenate([as_indices([]), *(part[k] for part in parts)]) for k in (0, 1))
+    slot, out = np.empty(len(row), np.uint32), Triplets(np.empty(len(row), np.uint32), np.empty(len(row), np.uint32))
+    count = _merge(*group_by(row, size), column, np.full(size, UNSEEN, np.uint32), slot, out)
+    ends = np.cumsum([0, *(len(part[0]) for part in parts)]).tolist()
+    return Triplets(out.row[:count].copy(), out.column[:count].copy()), list(
+        map(slot.__getitem__, map(slice, ends, ends[1:]))
+    )
+
+
+@kernel
+def _find_columns(rows: _Rows, first: int, mark: Indices) -> int:
+    """Return the first row for which there may be no room."""
+    for row in range(first, len(rows.floor)):
+        end = rows.start[row]
+        if end + len(mark) > len(rows.column):
+            return row
+        for item in range(rows.item_start[row], rows.item_start[row + 1]):
+            for k in range(rows.start[rows.source[item]], rows.start[rows.source[item] + 1]):
+                column = rows.column[np.uint64(k)]
+                if mark[column] != row and column >= rows.floor[row]:
+                    rows.column[np.uint64(end)], mark[column] = column, row
+                    end += 1
+        rows.start[row + 1] = end
+    return len(rows.floor)
+
+
+@kernel
+def _combine(rows: _Rows, first: int, last: int, weights: Floats, value: Floats, total: Floats) -> None:
+    index, start, column = np.uint64, rows.start, rows.column
+    for row in range(first, last):
+        for k in range(start[row], start[row + 1]):
+            total[column[index(k)]] = 0.0
+        for item in range(rows.item_start[row], rows.item_start[row + 1]):
+            weight, source = weights[rows.weight[index(item)]], rows.source[index(item)]
+            if weight != 0.0:  # as in a branch that is not taken, whose derivative may be NaN
+                for k in range(start[source], start[source + 1]):
+                    total[column[index(k)]] += weight * value[index(k)]
+        for k in range(start[row], start[row + 1]):
+            value[index(k)] = total[column[index(k)]]
+
+
+@kernel
+def _pull_back(entries: Triplets, values: Floats, order: Indices, adjoint: Floats) -> None:
+    """Give each lifted row its multiplier. `order` lists the entries in lifted columns, users before what they use."""
+    for k in order:
+        if adjoint[entries.row[k]] != 0.0:
+            adjoint[entries.column[k]] += values[k] * adjoint[entries.row[k]]
+
+
+class Chain:
+    """Rows in order: the variables' own, D for the lifted nodes, the outputs', H D for the lifted nodes, the Hessian's."""
+
+    def __init__(
+        self, n: int, outputs: range, lifted: Indices, first: Triplets, second: Triplets | None, size: int
+    ) -> None:
+        """`first` and `second` are the entries of J and of one triangle of H, whose values follow each other."""
+        count = len(lifted)
+        self._n, self._jacobian_end = n, n + count + len(outputs)
+        forward, backward = np.zeros((2, size), np.uint32)
+        forward[:n], forward[lifted] = np.arange(n), n + np.arange(count)
+        forward[outputs.start : outputs.stop] = n + count + np.arange(len(outputs))
+        backward[lifted] = self._jacobian_end + np.arange(count)[::-1]
+        backward[:n] = self._jacobian_end + count + np.arange(n)
+        weights = np.arange(len(first.row) + (len(second.row) if second else 0), dtype=np.uint32)
+        items = [(forward[first.row], forward[first.column], weights[: len(first.row)])]
+        if second is not None:
+            own, inner, mirrored = weights[len(first.row) :], first.row >= outputs.stop, second.row != second.column
+            items += [
+                (backward[second.row], forward[second.column], own),
+                (backward[second.column[mirrored]], forward[second.row[mirrored]], own[mirrored]),
+                (backward[first.column[inner]], backward[first.row[inner]], items[0][2][inner]),
+            ]
+        target, source, weight = map(np.concatenate, zip(*items, strict=True))
+        self._end = self._jacobian_end + (count + n if second else 0)
+        item_start, order = group_by(target, self._end)
+        floor, start = np.zeros(self._end, np.uint32), np.zeros(self._end + 1, np.int64)
+        floor[self._jacobian_end + count :] = np.arange(n if second else 0)
+        start[: n + 1] = np.arange(n + 1)
+        self._rows = _Rows(item_start, source[order], weight[order], floor, start, np.arange(n, dtype=np.uint32))
+        self._find_columns(DENSE_ALLOWANCE + ENTRIES_PER_TERM * len(weights), self._jacobian_end + count)
+
+        self._value, self._total = np.zeros(start[-1]), np.zeros(n)
+        self._value[:n] = 1.0
+        self.jacobian, self.jacobian_values = self._part(n + count, self._jacobian_end, outputs.start)
+        self.hessian, self.hessian_values = self._part(min(self._jacobian_end + count, self._end), self._end, 0)
+        self._first, self._pulled = first, self._pulling_order(first, outputs.stop)
+
+    @staticmethod
+    def _pulling_order(first: Triplets, first_lifted: int) -> Indices:
+        entries = (first.column >= first_lifted).nonzero()[0]
+        of_outputs = first.row[entries] < first_lifted
+        return as_indices(np.concatenate((entries[of_outputs], entries[~of_outputs][::-1])))
+
+    def _find_columns(self, most_entries: int, hessian_start: int) -> None:
+        row, mark, rows = self._n, np.full(self._n, UNSEEN, np.uint32), self._rows
+        while row < self._end:
+            used = int(rows.start[row])
+            if (
+                row > hessian_start
+                and used - rows.start[hessian_start] > most_entries
+                or row > self._jacobian_end
+                and used > MOST_ENTRIES
+            ):
+                raise DenseHessian(f"it would have more than {most_entries:,} entries")
+            room = np.empty(used // 2 + len(rows.source) + 2 * self._n, np.uint32)
+            rows = rows._replace(column=np.concatenate((rows.column[:used], room)))
+            row = _find_columns(rows, row, mark)
+        self._rows = rows
+
+    def _part(self, first: int, last: int, offset: int) -> tuple[Triplets, Floats]:
+        start = self._rows.start[first : last + 1]
+        row = np.repeat(np.arange(offset, offset + last - first, dtype=np.uint32), np.diff(start))
+        return Triplets(row, self._rows.column[start[0] : start[-1]]), self._value[start[0] : start[-1]]
+
+    def update_jacobian(self, weights: Floats) -> None:
+        _combine(self._rows, self._n, self._jacobian_end, weights, self._value, self._total)
+
+    def update_hessian(self, weights: Floats) -> None:
+        _combine(self._rows, self._jacobian_end, self._end, weights, self._value, self._total)
+
+    def pull_back(self, weights: Floats, adjoint: Floats) -> None:
+        _pull_back(self._first, weights, self._pulled, adjoint)

@@ -1,0 +1,77 @@
+"""Choosing how to evaluate a problem, from its graph alone."""
+
+import warnings
+
+import casadi as ca
+import numpy as np
+
+from casppd.derivatives import operations as ops
+from casppd.derivatives.by_pattern import NotDifferentiable, PatternFunctions
+from casppd.derivatives.expressions import Expressions, expanded
+from casppd.derivatives.functions import Functions
+from casppd.derivatives.macros import Opaque, Subgraph, work_of
+from casppd.derivatives.matrices import TooLarge
+from casppd.derivatives.reader import Reader
+from casppd.derivatives.search import decompose
+from casppd.derivatives.whole import DerivativeOptions, WholeFunctions
+
+SMALL_MODEL = 500  # operations, which CasADi differentiates in the time that the search for patterns takes
+
+
+class PatternWarning(UserWarning):
+    """The search for patterns has failed, which is a fault of casppd."""
+
+
+class _LeftToCasadi(Exception):
+    def __init__(self, reason: str, expand: bool) -> None:
+        self.reason, self.expand = reason, expand
+
+
+def _by_pattern(expressions: Expressions, is_forced: bool, exact_hessian: bool) -> PatternFunctions:
+    reader = Reader()
+    is_scalar = isinstance(expressions.x, ca.SX)
+    function = expressions.function(options={"live_variables": False} if is_scalar else None)
+    if not is_forced and reader.survey.scalar_size(function) <= SMALL_MODEL and not function.find_functions():
+        raise _LeftToCasadi("the model is small", expand=True)
+    try:
+        graph = reader.read(function, is_readable=is_scalar)
+    except TooLarge as error:
+        raise _LeftToCasadi(f"{error} is too large to write out", expand=False) from None
+    called = [reader.macros[int(number)] for number in np.unique(graph.value[graph.op == ops.CALL])]
+    slow = list(dict.fromkeys(macro.name for macro in called if isinstance(macro, Opaque)))
+    is_plain = all(isinstance(macro, Opaque | Subgraph) for macro in reader.macros)
+    if not is_forced and is_plain and work_of(graph, reader.macros) + graph.inputs <= SMALL_MODEL:
+        raise _LeftToCasadi(f"the work is in {', '.join(slow)}" if slow else "the model is small", expand=not slow)
+    parts = decompose(graph, expressions.x.numel(), reader.macros)
+    del graph, function
+    try:
+        return PatternFunctions(expressions, parts, exact_hessian)
+    except NotDifferentiable:
+        raise _LeftToCasadi(f"{', '.join(slow)} has no Jacobian", expand=False) from None
+
+
+def make_functions(
+    expressions: Expressions, options: DerivativeOptions, evaluation: str, exact_hessian: bool
+) -> Functions:
+    expand = options.expand
+    if evaluation == "casadi":
+        reason = "as asked"
+    elif given := [name for name in ("grad_f", "jac_g", "hess_lag") if getattr(options, name) is not None]:
+        reason = f"option {given[0]} is given"
+    elif evaluation == "auto" and options.function_options.get("jit"):
+        reason = "option jit is set"
+    else:
+        try:
+            return _by_pattern(expressions, evaluation == "patterns", exact_hessian)
+        except _LeftToCasadi as choice:
+            reason, expand = choice.reason, choice.expand
+        except MemoryError:
+            raise
+        except Exception as error:
+            expressions.function()  # a fault of the model, such as a free symbol, is for CasADi to name
+            reason = "an internal error"
+            message = (
+                f"casppd failed to find this model's patterns, and leaves it to CasADi, which is slower: {error!r}"
+            )
+            warnings.warn(message, PatternWarning, stacklevel=5)
+    return WholeFunctions(expressions, expanded(expressions) if expand else expressions, options, exact_hessian, reason)

@@ -1,0 +1,88 @@
+"""What the rest of casppd knows of a problem's values, first derivatives and Lagrangian Hessian."""
+
+import abc
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from casppd.arrays import Flags, Floats, Indices, Integers
+from casppd.derivatives.evaluator import Evaluator
+from casppd.derivatives.expressions import Expressions
+
+
+class Functions(abc.ABC):
+    """Set `x`, `p`, `lam_f` and `lam_g` in place; `moved` tells the evaluators that x has changed."""
+
+    expressions: Expressions
+    description: str  # how they are evaluated, for the user
+    n: int
+    m: int
+    x: Floats
+    p: Floats
+    lam_f: Floats
+    lam_g: Floats
+
+    values: Evaluator
+    f: Floats
+    g: Floats
+
+    first: Evaluator
+    gradient: Floats
+    jacobian: Floats
+    jacobian_row: Indices
+    jacobian_column: Indices
+
+    second: Evaluator | None
+    no_hessian_because = ""  # if it was wanted
+    hessian: Floats  # the upper triangle; without `second`, a diagonal of zeros
+    hessian_row: Indices
+    hessian_column: Indices
+
+    is_quadratic: bool  # f is quadratic and g is affine
+    _constant_hessian = False  # it is then the objective's alone, evaluated once for each solve and without lam_f
+
+    # Further threads, for the length of a solve.
+    helpers: Executor | None = None
+    threads = 1
+
+    @abc.abstractmethod
+    def parameter_gradient(self) -> Evaluator | None:
+        """Of f + lam_g'g; None if CasADi cannot form it."""
+
+    @abc.abstractmethod
+    def degrees(self) -> Flags:
+        """Of f and each row of g, as in graph.py."""
+
+    @abc.abstractmethod
+    def simple_rows(self) -> tuple[Integers, Evaluator | None]:
+        """The rows that are affine in one variable, and what gives their values and slopes, evaluating little else."""
+
+    def _single_entry_rows(self) -> Integers:
+        return (np.bincount(self.jacobian_row, minlength=self.m) == 1).nonzero()[0]
+
+    def _go_without_hessian(self) -> None:
+        self.second, self.hessian = None, np.zeros(self.n)
+        self.hessian_row = self.hessian_column = np.arange(self.n, dtype=np.uint32)
+
+    def begin(self, p: Any) -> None:
+        """Forget the last solve."""
+        self.p[:] = p
+        for evaluator in (self.values, self.first, self.second):
+            if evaluator is not None:
+                evaluator.reset()
+
+    def moved(self) -> None:
+        self.values.current = self.first.current = False
+        self.multipliers_changed()
+
+    def multipliers_changed(self) -> None:
+        if self.second is not None and not self._constant_hessian:
+            self.second.current = False
+
+    def hessian_factor(self) -> float:
+        return float(self.lam_f[0]) if self._constant_hessian else 1.0
+
+    def differentiate_with_helpers(self) -> None:
+        """The first derivatives, and the Hessian too if a helper gets it for free. The multipliers are set."""
+        self.first.update()

@@ -1,0 +1,147 @@
+"""The steps that compute one thing, such as the Jacobian, for all copies of all patterns."""
+
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from casppd.arrays import Floats, Indices, as_indices
+from casppd.derivatives import interpreter
+from casppd.derivatives.evaluator import Buffered
+from casppd.derivatives.interpreter import ADD_UP, BEGIN, COMPUTE, COPIES, END, OUTPUTS, STAGE, Code
+from casppd.derivatives.pattern import Pattern
+from casppd.derivatives.pieces import Terms
+from casppd.linalg.lanes import WIDTH, aligned_zeros
+
+FEWEST_LANES, MOST_LANES = 32, 128  # copies in a full block
+REGISTER_FILE = 4096  # doubles; blocks are as wide as keeps their registers in the first-level cache
+LEAST_SHARED_WORK = 1_000_000  # instructions times copies, for which waking a thread pays
+
+
+class Job(NamedTuple):
+    """What a pattern computes, where its inputs are, and where each result of each copy is added."""
+
+    pattern: Pattern
+    what: int
+    gather: int  # the start of its table
+    scatter: Any
+
+
+class Inputs(NamedTuple):
+    """What all programs of a problem read."""
+
+    source: Floats
+    gather: Indices
+    tables: Floats
+
+
+class _CallByCasadi:
+    """Copies of a piece that only CasADi can evaluate, one after the other."""
+
+    def __init__(self, function: Buffered, gather: Any, scatter: Any) -> None:
+        self._function, self._gather, self._scatter = function, gather.T, scatter.T
+
+    def run(self, source: Floats, target: Floats) -> None:
+        function = self._function
+        for gather, scatter in zip(self._gather, self._scatter, strict=True):
+            source.take(gather, out=function.inputs[0])
+            function.run()
+            np.add.at(target, scatter, function.outputs[0])
+
+
+def _runs(levels: Any) -> tuple[Any, Any]:
+    """The start and the length of each run of equal values."""
+    starts = np.flatnonzero(np.diff(levels, prepend=-1))
+    return starts, np.diff(starts, append=len(levels))
+
+
+class Program:
+    """Adds to `target`. With a `direction` its steps go through the levels: upwards if that is 1, downwards if -1."""
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        target: Floats,
+        jobs: list[Job],
+        direction: int = 0,
+        linear: tuple[Terms, Any] | None = None,
+    ) -> None:
+        """`linear` has terms, in the order of their levels, and these levels."""
+        self._source, self._target, self._is_parallel = inputs.source, target, direction == 0
+        terms, levels = linear or (Terms(as_indices([]), as_indices([]), np.zeros(0)), np.zeros(0, np.int64))
+        starts, lengths = _runs(levels)
+        steps = [np.zeros((len(starts), STAGE + 1), np.int64)]
+        steps[0][:, BEGIN], steps[0][:, END], steps[0][:, STAGE] = starts, starts + lengths, levels[starts]
+        tapes, scatters, calls = [], [], []
+        instructions = scattered = self._registers = 0
+        for pattern, what, gather, scatter in jobs:
+            if not scatter.size:
+                continue
+            starts, lengths = _runs(pattern.levels) if direction else (np.zeros(1, int), np.array([pattern.copies]))
+            if pattern.opaque:
+                function = Buffered(pattern.function(what))
+                table = inputs.gather[gather : gather + len(function.inputs[0]) * pattern.copies].reshape(
+                    -1, pattern.copies
+                )
+                for own in map(slice, starts, starts + lengths):
+                    level = direction * int(pattern.levels[own.start])
+                    calls.append((level, _CallByCasadi(function, table[:, own], scatter[:, own])))
+                continue
+            tape = interpreter.assemble(pattern.graph(what))
+            lanes = min(max(REGISTER_FILE // tape.registers & -WIDTH, FEWEST_LANES), MOST_LANES)
+            blocks = -(-lengths // lanes)
+            even = -(-lengths // blocks) + WIDTH - 1 & -WIDTH  # of a run's blocks, which leaves no small last one
+            run = np.repeat(np.arange(len(starts)), blocks)
+            offset = (np.arange(len(run)) - (blocks.cumsum() - blocks)[run]) * even[run]
+            first, copies = starts[run] + offset, np.minimum(even[run], lengths[run] - offset)
+            end = instructions + len(tape.numbers)
+            own = (instructions, end, copies, pattern.copies, gather + first, scattered + first, len(scatter))
+            steps.append(np.stack(np.broadcast_arrays(*own, pattern.levels[first]), axis=1)[copies > 0])
+            tapes.append(tape)
+            scatters.append(scatter.ravel())
+            instructions, scattered = end, scattered + scatter.size
+            self._registers = max(self._registers, tape.registers * lanes)
+
+        table = np.concatenate(steps)
+        order = np.argsort(direction * table[:, STAGE], kind="stable")  # that column has held the levels so far
+        table = table[order]
+        calls.sort(key=lambda call: call[0])
+        self._calls = [(int(np.searchsorted(direction * table[:, STAGE], level)), call) for level, call in calls]
+        staged = table[:, OUTPUTS] * (table[:, COPIES] + WIDTH - 1 & -WIDTH)
+        table[:, STAGE] = staged.cumsum() - staged
+        self._staged = int(staged.sum())
+        self._effort = ((table[:, END] - table[:, BEGIN]) * table[:, COPIES]).cumsum()
+        self._work, self._stage = [aligned_zeros(self._registers)], aligned_zeros(int(staged.max(initial=0)))
+        code = np.concatenate([np.zeros(0, np.uint32), *(tape.code for tape in tapes)])
+        numbers = np.concatenate([np.zeros(0), *(tape.numbers for tape in tapes)])
+        scatter = np.concatenate([as_indices([]), *scatters])
+        self._code = Code(table, code, numbers, inputs.tables, inputs.gather, scatter, *terms)
+
+    def _run(self, first: int, last: int, duty: int = COMPUTE + ADD_UP, thread: int = 0) -> None:
+        interpreter.run(self._code, first, last, self._source, self._target, self._work[thread], self._stage, duty)
+
+    def _compute_on_threads(self, helpers: Executor, threads: int) -> None:
+        if len(self._stage) < self._staged:
+            self._stage = aligned_zeros(self._staged)
+        self._work += [aligned_zeros(self._registers) for _ in range(threads - len(self._work))]
+        ends = [0, *np.searchsorted(self._effort, self._effort[-1] * np.arange(1, threads) / threads, "right").tolist()]
+        ends.append(len(self._effort))
+        started = [helpers.submit(self._run, ends[k], ends[k + 1], COMPUTE, k) for k in range(1, threads)]
+        try:
+            self._run(0, ends[1], COMPUTE)
+        finally:
+            for each in started:
+                each.result()
+
+    def run(self, helpers: Executor | None = None, threads: int = 1) -> None:
+        duty, done, count = COMPUTE + ADD_UP, 0, len(self._effort)
+        if helpers is not None and self._is_parallel and count:
+            threads = min(threads, count, int(2 * self._effort[-1] // LEAST_SHARED_WORK))
+            if threads > 1:
+                self._compute_on_threads(helpers, threads)
+                duty = ADD_UP
+        for step, call in self._calls:
+            self._run(done, step, duty)
+            call.run(self._source, self._target)
+            done = step
+        self._run(done, count, duty)
