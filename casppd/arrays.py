@@ -19,6 +19,9 @@ IntegerTable = Annotated[NDArray[np.int64], np.int64, 2]
 
 EPSILON = float(np.finfo(float).eps)
 
+# In a kernel, an index as a number that can be subtracted and mixed with others.
+signed: Any = np.int64
+
 
 def as_indices(values: Any) -> Indices:
     return np.ascontiguousarray(values, dtype=np.uint32)

@@ -29,7 +29,7 @@ def table(text):
 def test_compare(name, capsys):
     assert main(["compare", str(ROOT / "models" / f"{name}.py")]) == 0
     rows = table(capsys.readouterr().out)
-    assert rows[""] == ["ppd", "ipopt"] and rows["passes check"] == ["yes", "yes"]
+    assert rows[""] == ["ppd", "ipopt", "tuned"] and rows["passes check"] == ["yes"] * 3
     assert float(rows["objective"][0]) == pytest.approx(float(rows["objective"][1]), rel=1e-6)
 
 
@@ -133,4 +133,5 @@ def test_speed_suites_solve_their_problems(suite, monkeypatch):
     for name in ("SHOOTING_STAGES", "MPC_STAGES"):
         monkeypatch.setattr(f"casppd.bench.speed.{name}", [20])
     monkeypatch.setattr("casppd.bench.mpc.STEPS", 2)
-    assert "casppd solves 4 of 4. Over the 4 that both solve" in SUITES[suite](ROOT / "models")
+    monkeypatch.setattr("casppd.bench.speed.FATROPS", ("fatrop",))  # compiling takes too long
+    assert "Solved, of 4: ppd 4, ipopt 4, tuned 4" in SUITES[suite](ROOT / "models")

@@ -7,7 +7,7 @@ import zipfile
 import pytest
 from helpers import ROOT, run_python
 
-from casppd.compilation import NOTICE
+from casppd.compilation.kernels import NOTICE
 
 EXAMPLE = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
 

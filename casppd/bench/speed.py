@@ -15,7 +15,7 @@ from casppd.bench.mpc import measure_mpc
 from casppd.bench.tables import layout, speedups
 from casppd.frontend.nlpsol import nlpsol
 
-IPOPTS = ("ipopt", "tuned")
+IPOPTS, FATROPS = ("ipopt", "tuned"), ("fatrop", "fatrop jit")
 SECONDS = 25.0
 PAPER_SECONDS = 200.0
 PATIENCE = 60.0  # seconds for a whole process, since Ipopt cannot stop within a factorisation
@@ -99,7 +99,7 @@ def penalty(models: Path) -> str:
 def shooting(models: Path) -> str:
     paths = find_models([models / "shooting"])
     jobs = {f"{path.stem} {n}": (_shooting, path, n) for path in paths for n in SHOOTING_STAGES}
-    return _race((*IPOPTS, "fatrop", "fatrop jit"), jobs)
+    return _race((*IPOPTS, *FATROPS), jobs)
 
 
 def mpc(models: Path) -> str:

@@ -75,7 +75,7 @@ class PatternFunctions(Functions):
             return linear, levels
         order = chosen.nonzero()[0]
         order = order[np.argsort(levels[order], kind="stable")]
-        return Terms(*(part[order] for part in linear)), levels[order]
+        return linear.select(order), levels[order]
 
     def _values_program(self, patterns: list[bool], rows: np.ndarray) -> Program:
         jobs = self._jobs(VALUES, [pattern.rows for pattern in self._parts.patterns], patterns)

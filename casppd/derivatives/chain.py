@@ -28,7 +28,7 @@ class Triplets(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """Row r is the sum of weights[weight[k]] times the row source[k], for k from item_start[r], from column floor[r]."""
+    """Row r sums weights[weight[k]] times row source[k], for k from item_start[r], and from column floor[r] on."""
 
     item_start: Integers
     source: Indices
@@ -104,7 +104,7 @@ def _pull_back(entries: Triplets, values: Floats, order: Indices, adjoint: Float
 
 
 class Chain:
-    """Rows in order: the variables' own, D for the lifted nodes, the outputs', H D for the lifted nodes, the Hessian's."""
+    """Its rows are, in order: the identity, D and then J D, and H D for the lifted nodes and then the Hessian."""
 
     def __init__(
         self, n: int, outputs: range, lifted: Indices, first: Triplets, second: Triplets | None, size: int

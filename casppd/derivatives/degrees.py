@@ -48,7 +48,7 @@ def column_degrees(parts: Decomposition, variables: int) -> Flags:
     degree[linear.row[linear.node < variables]] = AFFINE
     inner = (linear.node >= variables).nonzero()[0]
     inner = inner[parts.levels[linear.node[inner]] > 0]
-    links = [(linear.row[inner], linear.node[inner], AFFINE, parts.levels[linear.node[inner]])]
+    links: list[tuple[Any, ...]] = [(linear.row[inner], linear.node[inner], AFFINE, parts.levels[linear.node[inner]])]
     # Each copy that has a lifted input is given a column of its own, for the highest degree among its inputs.
     size = len(degree)
     for pattern in parts.patterns:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import Flags, Floats, Indices, IntegerTable
+from casppd.arrays import Flags, Floats, Indices, IntegerTable, signed
 from casppd.compilation import kernel, subroutine, threaded_kernel
 from casppd.derivatives import operations as ops
 from casppd.derivatives.graph import Graph
@@ -50,7 +50,7 @@ def _select(graph: Graph, uses: Indices, wanted: Flags, plan: IntegerTable, numb
             uses[graph.a[node]] += 1
             uses[graph.b[node]] += 1
     for node in range(len(op)):
-        kind, a, b, c = np.int64(op[node]), np.int64(graph.a[node]), np.int64(graph.b[node]), np.int64(-1)
+        kind, a, b, c = signed(op[node]), signed(graph.a[node]), signed(graph.b[node]), signed(-1)
         number = value[node]
         if kind <= ops.CONSTANT:
             a = b = -1
@@ -211,7 +211,7 @@ def _run_block(code: Code, step: int, source: Floats, w: Floats, stage: Floats, 
                 w[index(r + j)] = _cell(code.tables, int(number), w[index(a + j)])
         else:
             for j in range(copies):
-                w[index(r + j)] = ops.compute(np.int64(op), w[index(a + j)], w[index(b + j)])
+                w[index(r + j)] = ops.compute(signed(op), w[index(a + j)], w[index(b + j)])
 
 
 COMPUTE, ADD_UP = 1, 2

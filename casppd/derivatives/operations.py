@@ -3,13 +3,13 @@
 The numbers are our own, since kernels freeze them and CasADi's may change between its versions.
 """
 
+# ruff: noqa: E701
 import math
 
 import casadi as ca
 import numpy as np
-from numba import types
 
-from casppd.compilation import routine
+from casppd.compilation import intrinsic, routine
 
 # Leaves. An input is a variable or a parameter; only the code of a pattern tells them apart.
 INPUT, PARAMETER, CONSTANT = range(3)
@@ -38,7 +38,7 @@ BINARY = frozenset(
     + (COPYSIGN, FMIN, FMAX, IF_ELSE_ZERO)
 )
 
-_remainder = types.ExternalFunction("remainder", types.float64(types.float64, types.float64))
+_remainder = intrinsic("remainder")
 WINITZKI = 0.147  # of his approximation to erfinv (2008), which is good to 2e-3
 HALLEY_STEPS = 3
 
@@ -65,7 +65,7 @@ def compute(op: int, x: float, y: float) -> float:
     if op == COS: return math.cos(x)
     if op == EXP: return math.exp(x)
     if op == LOG: return math.log(x)
-    if op == POW or op == CONSTPOW: return x**y
+    if POW <= op <= CONSTPOW: return x**y
     if op == ADD: return x + y
     if op == SUB: return x - y
     if op == MUL: return x * y

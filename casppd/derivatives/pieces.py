@@ -4,11 +4,11 @@ Some nodes are lifted: each becomes a further row, and for its users a further v
 constant combination of leaves and of nonlinear terms. Terms that share nodes form a piece.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from casppd.arrays import Flags, Floats, Indices, Integers, as_indices
+from casppd.arrays import Flags, Floats, Indices, Integers, as_indices, signed
 from casppd.compilation import kernel, subroutine
 from casppd.derivatives import operations as ops
 from casppd.derivatives.graph import HASH_FACTOR, UNSEEN, Graph, empty_graph
@@ -42,6 +42,9 @@ class Terms(NamedTuple):
     row: Indices
     node: Indices
     weight: Floats
+
+    def select(self, which: Any) -> "Terms":
+        return Terms(self.row[which], self.node[which], self.weight[which])
 
 
 class Pieces(NamedTuple):
@@ -141,7 +144,7 @@ def _peel(
         is_own = row >= len(graph.outputs)  # a lifted node is a leaf to all rows but its own
         while depth:
             depth -= 1
-            node, weight = np.int64(stack.node[depth]), stack.weight[depth]
+            node, weight = signed(stack.node[depth]), stack.weight[depth]
             op, a, b = graph.op[node], graph.a[node], graph.b[node]
             if weight == 0.0 or op == ops.CONSTANT and graph.value[node] == 0.0:
                 continue
@@ -170,7 +173,7 @@ def _peel(
 def _root(parent: Indices, node: int) -> int:
     while parent[node] != node:
         parent[node] = parent[parent[node]]
-        node = np.int64(parent[node])
+        node = signed(parent[node])
     return node
 
 
@@ -187,7 +190,7 @@ def _connect(
             continue
         inside += 1
         for narrow in (graph.a[node], graph.b[node]):
-            operand = np.int64(narrow)
+            operand = signed(narrow)
             if graph.op[operand] <= ops.CONSTANT or nodes.lifted[operand]:
                 continue
             if parent[operand] == UNSEEN:
@@ -199,7 +202,7 @@ def _connect(
                 ours, theirs = _root(parent, node), _root(parent, operand)
                 parent[min(ours, theirs)] = max(ours, theirs)
     for k in range(len(terms)):
-        root = _root(parent, np.int64(terms[k]))
+        root = _root(parent, signed(terms[k]))
         if number[root] == UNSEEN:
             number[root] = pieces
             pieces += 1
@@ -240,14 +243,14 @@ def _has_room(encoder: _Encoder, pieces: Pieces) -> bool:
 @subroutine
 def _emit_operand(graph: Graph, nodes: Nodes, encoder: _Encoder, pieces: Pieces, piece: int, node: int) -> int:
     """Constants are data, so each use of one is a slot of its own."""
-    op, content = np.int64(ops.CONSTANT), graph.value[node]
+    op, content = signed(ops.CONSTANT), graph.value[node]
     if graph.op[node] != ops.CONSTANT:
         if encoder.piece_of[node] == piece:
-            return np.int64(encoder.local[node])
+            return signed(encoder.local[node])
         op, content = ops.INPUT if nodes.traits[node] & VARIES else ops.PARAMETER, float(node)
     encoder.piece_of[node] = piece
     encoder.local[node] = _emit_slot(encoder, pieces, op, op * 0, content)
-    return np.int64(encoder.local[node])
+    return signed(encoder.local[node])
 
 
 @subroutine
@@ -256,7 +259,7 @@ def _emit_cone(graph: Graph, nodes: Nodes, encoder: _Encoder, pieces: Pieces, pi
     stack[0], depth = term, 1 if piece_of[term] != piece else 0
     while depth and _has_room(encoder, pieces):
         node, before = stack[depth - 1], depth
-        a, b = np.int64(graph.a[node]), np.int64(graph.b[node])
+        a, b = signed(graph.a[node]), signed(graph.b[node])
         for operand in (a, b):
             is_inner = graph.op[operand] > ops.CONSTANT and not nodes.lifted[operand]
             if depth == before and is_inner and piece_of[operand] != piece:
@@ -266,7 +269,7 @@ def _emit_cone(graph: Graph, nodes: Nodes, encoder: _Encoder, pieces: Pieces, pi
             left = _emit_operand(graph, nodes, encoder, pieces, piece, a)
             right = _emit_operand(graph, nodes, encoder, pieces, piece, b) if a != b else left
             piece_of[node] = piece
-            encoder.local[node] = _emit(encoder, np.int64(graph.op[node]), left, right, graph.value[node])
+            encoder.local[node] = _emit(encoder, signed(graph.op[node]), left, right, graph.value[node])
             depth -= 1
 
 
@@ -280,7 +283,7 @@ def _find_group(encoder: _Encoder, groups: int) -> int:
     place = key * HASH_FACTOR >> 20
     while True:
         place = (place + 1) & (len(encoder.table) - 1)
-        group = np.int64(encoder.table[place])
+        group = signed(encoder.table[place])
         if group == UNSEEN:
             encoder.table[place] = groups
             return groups
@@ -304,15 +307,15 @@ def _encode(
         pieces.start[piece], total = encoder.counts[2], -1
         for k in range(starts[piece], starts[piece + 1]):
             term = members[k]
-            node, row = np.int64(terms.node[term]), terms.row[term]
+            node, row = signed(terms.node[term]), terms.row[term]
             _emit_cone(graph, nodes, encoder, pieces, piece, node)
             if not _has_room(encoder, pieces):
                 return -1
-            weight = _emit_slot(encoder, pieces, np.int64(ops.CONSTANT), node * 0, terms.weight[term])
-            product = _emit(encoder, np.int64(ops.MUL), weight, np.int64(encoder.local[node]), 0.0)
-            total = product if total < 0 else _emit(encoder, np.int64(ops.ADD), total, product, 0.0)
+            weight = _emit_slot(encoder, pieces, signed(ops.CONSTANT), node * 0, terms.weight[term])
+            product = _emit(encoder, signed(ops.MUL), weight, signed(encoder.local[node]), 0.0)
+            total = product if total < 0 else _emit(encoder, signed(ops.ADD), total, product, 0.0)
             if k + 1 == starts[piece + 1] or terms.row[members[k + 1]] != row:
-                _emit_slot(encoder, pieces, np.int64(ops.OUTPUT), total, float(row))
+                _emit_slot(encoder, pieces, signed(ops.OUTPUT), total, float(row))
                 total = -1
             pieces.level[piece] = nodes.level[node]
         length += encoder.counts[1] - encoder.counts[0]
@@ -327,7 +330,7 @@ def _encode(
 
 def describe(graph: Graph, variables: int, is_opaque: list[bool]) -> Nodes:
     """`is_opaque` says for each macro whether only CasADi can evaluate it."""
-    nodes = Nodes(*np.zeros((6, len(graph.op)), np.uint8), np.zeros(len(graph.op), np.uint32))
+    nodes = Nodes._make([*np.zeros((6, len(graph.op)), np.uint8), np.zeros(len(graph.op), np.uint32)])
     _describe(graph, variables, np.array(is_opaque, np.uint8), nodes)
     return nodes
 
@@ -343,7 +346,7 @@ def _peeled(graph: Graph, nodes: Nodes, roots: Indices) -> list[Terms]:
         both = [_empty_terms(count) for count in counts]
         counts = _peel(graph, nodes, roots, stack, np.full(size, UNSEEN, np.uint32), *both)
         if all(count <= len(terms.row) for count, terms in zip(counts, both, strict=True)):
-            return [Terms(*(part[:count] for part in terms)) for count, terms in zip(counts, both, strict=True)]
+            return [terms.select(slice(count)) for count, terms in zip(counts, both, strict=True)]
 
 
 def cut(graph: Graph, nodes: Nodes) -> Cut | None:
@@ -367,11 +370,11 @@ def cut(graph: Graph, nodes: Nodes) -> Cut | None:
             np.zeros(3, np.int64),
         )
         encoder = _Encoder(empty_graph(room, 0, 0), code_start, table, first, second, stack, counts)
-        pieces = Pieces(*np.empty((2, count), np.uint32), np.empty(count, np.int64), np.empty(room))
+        pieces = Pieces._make([*np.empty((2, count), np.uint32), np.empty(count, np.int64), np.empty(room)])
         if (groups := _encode(graph, nodes, terms, starts, members, encoder, pieces)) >= 0:
             break
     codes = []
     for begin, end in zip(code_start[:groups].tolist(), code_start[1 : groups + 1].tolist(), strict=True):
-        op, a, b, value = (part[begin:end] for part in encoder.code[:4])
-        codes.append(Graph(op, a, b, value, as_indices((op == ops.OUTPUT).nonzero()[0]), 0))
+        arrays = [part[begin:end].copy() for part in encoder.code[:4]]
+        codes.append(Graph._make([*arrays, as_indices((arrays[0] == ops.OUTPUT).nonzero()[0]), 0]))
     return Cut(lifted, linear, codes, pieces, first)

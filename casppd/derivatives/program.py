@@ -80,12 +80,12 @@ class Program:
             starts, lengths = _runs(pattern.levels) if direction else (np.zeros(1, int), np.array([pattern.copies]))
             if pattern.opaque:
                 function = Buffered(pattern.function(what))
-                table = inputs.gather[gather : gather + len(function.inputs[0]) * pattern.copies].reshape(
+                own_inputs = inputs.gather[gather : gather + len(function.inputs[0]) * pattern.copies].reshape(
                     -1, pattern.copies
                 )
                 for own in map(slice, starts, starts + lengths):
                     level = direction * int(pattern.levels[own.start])
-                    calls.append((level, _CallByCasadi(function, table[:, own], scatter[:, own])))
+                    calls.append((level, _CallByCasadi(function, own_inputs[:, own], scatter[:, own])))
                 continue
             tape = interpreter.assemble(pattern.graph(what))
             lanes = min(max(REGISTER_FILE // tape.registers & -WIDTH, FEWEST_LANES), MOST_LANES)
@@ -95,14 +95,14 @@ class Program:
             offset = (np.arange(len(run)) - (blocks.cumsum() - blocks)[run]) * even[run]
             first, copies = starts[run] + offset, np.minimum(even[run], lengths[run] - offset)
             end = instructions + len(tape.numbers)
-            own = (instructions, end, copies, pattern.copies, gather + first, scattered + first, len(scatter))
-            steps.append(np.stack(np.broadcast_arrays(*own, pattern.levels[first]), axis=1)[copies > 0])
+            columns = (instructions, end, copies, pattern.copies, gather + first, scattered + first, len(scatter))
+            steps.append(np.stack(np.broadcast_arrays(*columns, pattern.levels[first]), axis=1)[copies > 0])
             tapes.append(tape)
             scatters.append(scatter.ravel())
             instructions, scattered = end, scattered + scatter.size
             self._registers = max(self._registers, tape.registers * lanes)
 
-        table = np.concatenate(steps)
+        table: Any = np.concatenate(steps)
         order = np.argsort(direction * table[:, STAGE], kind="stable")  # that column has held the levels so far
         table = table[order]
         calls.sort(key=lambda call: call[0])

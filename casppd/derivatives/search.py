@@ -35,7 +35,7 @@ def _losses(found: Cut, macros: list[Macro]) -> list[float]:
     for code, copies in zip(found.codes, np.bincount(found.pieces.group).tolist(), strict=True):
         inner = np.count_nonzero((code.op > ops.CONSTANT) & (code.op < ops.ARGUMENT) | (code.op == ops.CALL))
         is_divisible = inner > 2 * len(code.outputs) + 1  # each output has a weight and a term
-        bulk = work_of(code, macros) * max(1, np.count_nonzero(code.op == ops.INPUT))
+        bulk = work_of(code, macros) * max(1, int(np.count_nonzero(code.op == ops.INPUT)))
         cost = PATTERN_COST + DIFFERENTIATION_COST * bulk
         losses.append(cost if is_divisible and cost > LANE_SAVING * bulk * copies else 0.0)
     return losses

@@ -88,7 +88,7 @@ def read_tape(function: ca.Function, writer: Writer, call: Caller | None = None)
 
     calls = is_call.nonzero()[0].tolist()
     results = np.array([slot for k in calls for slot in function.instruction_output(k)], np.int64)
-    node[results[results >= 0]] = writer.promise(np.count_nonzero(results >= 0))
+    node[results[results >= 0]] = writer.promise(int(np.count_nonzero(results >= 0)))
     own = records[is_node]
     op = _OURS[own[:, 0]]
     node[own[:, 1]] = np.arange(writer.size, writer.size + len(own))

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from casppd.arrays import Floats, Indices
 from casppd.compilation import kernel, subroutine
 from casppd.problem.transfer import Entries
@@ -20,7 +22,7 @@ LARGEST_ROW_SCALE = 1e4  # a row may be flat at the guess only
 
 @subroutine
 def _power_of_two(value: float) -> float:
-    return 1.0 if value == 1.0 else math.ldexp(1.0, math.frexp(value * math.sqrt(0.5))[1])
+    return 1.0 if value == 1.0 else 2.0 ** np.floor(math.log(value) / math.log(2.0) + 0.5)
 
 
 @kernel

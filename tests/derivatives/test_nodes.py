@@ -30,21 +30,31 @@ def regular(matrix):
 
 EXPRESSIONS = {
     "slices": lambda X: ca.veccat(X[1:, ::2], X[[3, 0, 0], 1], X[::-1, 0], X.T, ca.diag(X), assigned(X)),
-    "splits": lambda X: ca.veccat(*ca.horzsplit(X, [0, 1, 4]), ca.vertsplit(X)[2], *ca.diagsplit(ca.diagcat(X, X**2), 4)),
-    "sparse": lambda X: ca.veccat(ca.tril(X).T, ca.cos(ca.triu(X)), ca.tril(X) + ca.triu(X), SPARSE @ X, ca.tril(X) @ SPARSE),
-    "repeats": lambda X: ca.veccat(ca.repmat(X[:, 0], 2, 3), ca.repsum(X, 1, 2), ca.kron(X[:2, :2], X[2:, 2:]), ca.cumsum(X)),
-    "products": lambda X: ca.veccat(X @ X, ca.dot(X, X.T), ca.bilin(X, X[:, 0], X[:, 1]), ca.rank1(X, 2, X[:, 0], X[:, 1])),
+    "splits": lambda X: ca.veccat(
+        *ca.horzsplit(X, [0, 1, 4]), ca.vertsplit(X)[2], *ca.diagsplit(ca.diagcat(X, X**2), 4)
+    ),
+    "sparse": lambda X: ca.veccat(
+        ca.tril(X).T, ca.cos(ca.triu(X)), ca.tril(X) + ca.triu(X), SPARSE @ X, ca.tril(X) @ SPARSE
+    ),
+    "repeats": lambda X: ca.veccat(
+        ca.repmat(X[:, 0], 2, 3), ca.repsum(X, 1, 2), ca.kron(X[:2, :2], X[2:, 2:]), ca.cumsum(X)
+    ),
+    "products": lambda X: ca.veccat(
+        X @ X, ca.dot(X, X.T), ca.bilin(X, X[:, 0], X[:, 1]), ca.rank1(X, 2, X[:, 0], X[:, 1])
+    ),
     "constant matrix": lambda X: LARGE.T @ ca.tanh(LARGE @ ca.vec(X)) + ca.bilin(LARGE[:16], ca.vec(X), ca.vec(X)),
     "norms": lambda X: ca.veccat(ca.norm_fro(X), ca.norm_1(X), ca.norm_2(X[:, 1]), ca.logsumexp(X[:, 0])),
     "adjoint": lambda X: ca.gradient(ca.sumsqr(ca.sin(X[[0, 0, 2], :] * X[1:, :])), X),
-    "solve": lambda X: ca.veccat(ca.solve(regular(X), X[:, :2]), ca.solve(regular(X)[:2, 2:], X[:2, 0]), ca.inv(regular(X))),
+    "solve": lambda X: ca.veccat(
+        ca.solve(regular(X), X[:, :2]), ca.solve(regular(X)[:2, 2:], X[:2, 0]), ca.inv(regular(X))
+    ),
     "transposed solve": lambda X: ca.jtimes(ca.solve(regular(X), X[:, 0]), X, X[:, 1], True),
     "triangular solve": lambda X: ca.solve(ca.tril(X + 2), X[:, 0]),
     "map": lambda X: ca.veccat(*step().map(8)(ca.reshape(X, 2, 8), X[:2, 0])),
     "threaded map": lambda X: ca.veccat(*step().map(8, "thread", 2)(ca.reshape(X, 2, 8), 0.5)),
     "summed map": lambda X: ca.veccat(*step().map(8, [False, True], [False, True])(ca.reshape(X, 2, 8), X[:2, 0])),
     "accumulated map": lambda X: ca.veccat(*step().mapaccum(120)(X[:2, 0], ca.repmat(ca.reshape(X, 2, 8), 1, 15))),
-}  # fmt: skip
+}
 
 
 @pytest.fixture(params=["walked", "expanded"])

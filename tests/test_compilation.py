@@ -1,0 +1,70 @@
+"""The kernels' cache, and the way of loading them on other platforms."""
+
+import shutil
+
+import numpy as np
+import pytest
+from helpers import run_python
+
+from casppd import arrays
+from casppd.compilation import build, cache, load_kernels
+from casppd.compilation.declarations import Kernel
+from casppd.compilation.kernels import NOTICE
+
+SOLVE = """
+import sys, casadi as ca, casppd
+x = ca.SX.sym("x")
+print(casppd.nlpsol("S", "ppd", {"x": x, "f": ca.cosh(x - 1)}, {"ppd.print_level": 0})()["x"], "numba" in sys.modules)
+"""
+
+
+@pytest.fixture
+def copied_cache(tmp_path):
+    load_kernels()
+    return shutil.copytree(cache.folder(), tmp_path / "casppd")
+
+
+def test_a_cached_solve_does_not_import_numba(copied_cache):
+    done = run_python("-c", SOLVE, NUMBA_CACHE_DIR=str(copied_cache.parent), NUMBA_DISABLE_JIT="1")
+    assert done.stdout.split() == ["1", "False"] and NOTICE not in done.stderr
+
+
+@pytest.mark.parametrize("damage", [lambda content: b"", lambda content: content[:-9] + b"x" * 9])
+def test_a_damaged_cache_is_rebuilt(copied_cache, damage):
+    for path in copied_cache.glob("arrays-*.o"):
+        path.write_bytes(damage(path.read_bytes()))
+    first, second = (run_python("-c", SOLVE, NUMBA_CACHE_DIR=str(copied_cache.parent)) for _ in range(2))
+    assert first.stdout.split() == ["1", "True"] and second.stdout.split() == ["1", "False"]
+
+
+def test_numba_switched_off_is_named(tmp_path):
+    done = run_python("-c", SOLVE, check=False, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_DISABLE_JIT="1")
+    assert "NUMBA_DISABLE_JIT" in done.stderr.splitlines()[-1]
+
+
+def test_the_key_covers_types_from_files_without_kernels(monkeypatch):
+    before, source = cache.key("casppd.problem.transfer", ""), cache._source
+    changed = {"casppd.solver.state.form": (b"changed", [])}
+    monkeypatch.setattr(cache, "_source", lambda module: changed.get(module) or source(module))
+    assert cache.key("casppd.problem.transfer", "") != before
+
+
+def total(values: arrays.Floats) -> float:
+    result = 0.0
+    for value in values:
+        result += value
+    return result
+
+
+def test_numbas_own_cache_may_be_damaged_too(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "folder", lambda: tmp_path)
+    assert build.by_numba_alone(Kernel(total, False), "total")(np.arange(4.0)) == 6
+    files = list(tmp_path.rglob("*.nb[ic]"))
+    for path in files:
+        path.write_bytes(b"")
+    assert files and build.by_numba_alone(Kernel(total, False), "total")(np.arange(5.0)) == 10
+
+
+def test_the_tests_check_the_types_of_arguments():
+    with pytest.raises(TypeError, match="argument 0"):
+        arrays.largest(np.arange(4.0)[::2])
