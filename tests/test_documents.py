@@ -10,8 +10,8 @@ from helpers import ROOT
 
 import casppd
 from casppd import control
-from casppd.solver.settings import Settings
-from casppd.solver.status import Status
+from casppd.solver.state.settings import Settings
+from casppd.solver.state.status import Status
 
 
 def code_blocks(path):

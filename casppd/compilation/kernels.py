@@ -83,7 +83,10 @@ def _entry_points() -> dict[str, list[Callable[..., Any]]]:
         _give_notice()
         with _second_process() if len(missing) > 1 else contextlib.nullcontext():
             codes |= {module: _object_code(module) for module in missing}
-    return {module: linker.link(cast(bytes, codes[module]), [each.symbol for each in own]) for module, own in kernels.items()}
+    return {
+        module: linker.link(cast(bytes, codes[module]), [each.symbol for each in own])
+        for module, own in kernels.items()
+    }
 
 
 def _checked(kernel: Kernel, entry_point: Callable[..., Any]) -> Callable[..., Any]:

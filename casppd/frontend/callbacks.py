@@ -8,10 +8,10 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats
+from casppd.engine.engine import Solution
 from casppd.frontend.conversion import as_matrices
 from casppd.frontend.runner import Runner
 from casppd.problem.arguments import Arguments
-from casppd.problem.engine import Solution
 
 INPUTS, OUTPUTS = len(Arguments._fields), len(Solution._fields)
 Shape = tuple[int, int]
@@ -63,7 +63,7 @@ class SolverNode(_NumericalFunction):
 
     @functools.cached_property
     def _sensitivity(self) -> Any:
-        from casppd.problem.sensitivity import Sensitivity  # brings in SciPy, which is slow to import
+        from casppd.engine.sensitivity import Sensitivity  # brings in SciPy, which is slow to import
 
         return Sensitivity(self._runner.engine)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import casadi as ca
 
+from casppd.engine.engine import Solution
 from casppd.frontend import storage
 from casppd.frontend.callbacks import SolverNode
 from casppd.frontend.conversion import DEFAULTS, as_arguments, as_matrices
@@ -13,7 +14,6 @@ from casppd.frontend.ipopt_options import SAME_MEANING
 from casppd.frontend.options import SOLVER_NAME, copy_options, split_group
 from casppd.frontend.runner import Runner
 from casppd.problem.arguments import Arguments, BadArgument
-from casppd.problem.engine import Solution
 
 casadi_nlpsol = ca.nlpsol  # CasADi's own, whatever is redirected later
 

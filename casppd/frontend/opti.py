@@ -5,12 +5,12 @@ from typing import Any
 
 import casadi as ca
 
+from casppd.engine.engine import Solution
 from casppd.frontend.conversion import as_arguments
 from casppd.frontend.nlpsol import options_for_casadi
 from casppd.frontend.opti_problem import OptiProblem, live_view, locate
 from casppd.frontend.opti_solution import OptiDebug, OptiSol
 from casppd.frontend.options import SOLVER_NAME, read_options, split_group
-from casppd.problem.engine import Solution
 
 # CasADi's own versions of what Opti overrides, whatever is redirected later.
 CASADI = {

@@ -7,10 +7,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from casppd.engine.diagnosis import MOST_NAMED, Diagnosis
 from casppd.frontend.nlpsol import Solver
 from casppd.frontend.options import copy_options, same_options
 from casppd.problem.arguments import BadArgument
-from casppd.problem.diagnosis import MOST_NAMED, Diagnosis
 
 
 @contextmanager

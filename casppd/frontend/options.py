@@ -13,7 +13,7 @@ import numpy as np
 from casppd.derivatives.whole import DerivativeOptions
 from casppd.frontend.ipopt_options import is_ipopt_option, translate
 from casppd.problem.arguments import BadArgument
-from casppd.solver.settings import ACCEPTABLE_FACTOR, PAPER_WEIGHT, Settings
+from casppd.solver.state.settings import ACCEPTABLE_FACTOR, PAPER_WEIGHT, Settings
 
 SOLVER_NAME = "ppd"
 SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))

@@ -3,8 +3,8 @@
 from typing import Any
 
 from casppd.derivatives.functions import Functions
-from casppd.problem.engine import Result
-from casppd.solver.settings import Settings
+from casppd.engine.engine import Result
+from casppd.solver.state.settings import Settings
 
 PHASES = ("analysis", "evaluation", "factorisation", "back_solve", "projection", "other")
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from casppd.derivatives.choice import make_functions
 from casppd.derivatives.expressions import read_expressions
+from casppd.engine.diagnosis import Diagnosis
+from casppd.engine.engine import Engine, Result, Solution
 from casppd.frontend import report
 from casppd.frontend.options import read_options
 from casppd.problem.arguments import Arguments
-from casppd.problem.diagnosis import Diagnosis
-from casppd.problem.engine import Engine, Result, Solution
-from casppd.solver.log import print_iteration
-from casppd.solver.monitor import Record
+from casppd.solver.state.log import print_iteration
+from casppd.solver.state.monitor import Record
 
 SUMMARY_LEVEL, LOG_LEVEL = 1, 5
 

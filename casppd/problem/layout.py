@@ -11,8 +11,8 @@ from casppd.linalg.kkt import KKTSystem, Pattern
 from casppd.linalg.projection import Projection
 from casppd.problem.ordering import minimum_degree
 from casppd.problem.transfer import Entries, Selection
-from casppd.solver.quasi_newton import MEMORY
-from casppd.solver.settings import Settings
+from casppd.solver.inner.quasi_newton import MEMORY
+from casppd.solver.state.settings import Settings
 
 HAS_LOWER, HAS_UPPER, FIXED = 1, 2, 4
 DROPPED = 2**32 - 1  # the number of a variable or row that the standard form does not have

@@ -12,14 +12,14 @@ from casppd.problem.guess import nearby_guesses
 from casppd.problem.layout import Layout
 from casppd.problem.scaling import SMALL_OBJECTIVE, scale_functions, scale_small_objective, scale_variables
 from casppd.problem.simple_bounds import Limits
-from casppd.solver.form import Units
-from casppd.solver.point import Bounds, Point, new_point, push_inside
-from casppd.solver.settings import Settings
-from casppd.solver.start import COLD_PUSH, WARM_PUSH
+from casppd.solver.state.form import Units
+from casppd.solver.state.placement import COLD_PUSH, WARM_PUSH
+from casppd.solver.state.point import Bounds, Point, new_point, push_inside
+from casppd.solver.state.settings import Settings
 
 
 class StandardForm:
-    """Implements solver.form.Form. Unless `is_valid`, no point was found at which it can be evaluated."""
+    """Implements solver.state.form.Form. Unless `is_valid`, no point was found at which it can be evaluated."""
 
     def __init__(
         self,

@@ -6,8 +6,8 @@ import numpy as np
 
 from casppd.arrays import Floats, Indices
 from casppd.compilation import kernel
-from casppd.solver.form import Units
-from casppd.solver.point import Bounds, Point
+from casppd.solver.state.form import Units
+from casppd.solver.state.point import Bounds, Point
 
 
 class Selection(NamedTuple):

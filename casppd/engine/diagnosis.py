@@ -1,0 +1,112 @@
+"""Says in plain words why a solve failed, and which rows and variables are to blame."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from casppd.arrays import Floats, largest
+from casppd.derivatives.functions import Functions
+from casppd.problem.arguments import Arguments
+from casppd.solver.state.settings import Settings
+from casppd.solver.state.status import Status
+
+MOST_LISTED = 20
+MOST_NAMED = 5
+SIGNIFICANT = 1e-3  # of the worst
+
+
+class Diagnosis(NamedTuple):
+    rows: list[int]
+    variables: list[int]
+    message: str
+
+
+def _worst_first(blame: Floats, floor: float = 0.0) -> list[int]:
+    order = np.argsort(-blame, kind="stable")[:MOST_LISTED]
+    return [int(k) for k in order if blame[k] > floor and blame[k] >= SIGNIFICANT * blame[order[0]]]
+
+
+def _names(symbol: str, indices: list[int]) -> str:
+    more = " and others" if len(indices) > MOST_NAMED else ""
+    return ", ".join(f"{symbol}[{k}]" for k in indices[:MOST_NAMED]) + more
+
+
+def _invalid_number(functions: Functions) -> Diagnosis:
+    bad_rows, bad_objective, what = ~np.isfinite(functions.g), not np.isfinite(functions.f[0]), "value"
+    entries = bad_rows[functions.jacobian_row]
+    functions.first.update()
+    if not bad_rows.any() and not bad_objective:
+        entries, what = ~np.isfinite(functions.jacobian), "derivative"
+        bad_rows[functions.jacobian_row[entries]] = True
+        bad_objective = not np.isfinite(functions.gradient).all()
+    bad_variables = ~np.isfinite(functions.gradient) & bad_objective
+    bad_variables[functions.jacobian_column[entries]] = True
+    rows, variables = _worst_first(bad_rows.astype(float)), _worst_first(bad_variables.astype(float))
+    culprits = " and of ".join(filter(None, ["the objective" * bad_objective, _names("g", rows)]))
+    message = f"The {what} of {culprits} is NaN or infinite at the guess, and no point tried near it was usable."
+    if variables:
+        message += f" It depends on {_names('x', variables)}."
+    if failure := functions.values.failure or functions.first.failure:
+        message += f" CasADi reported: {failure.strip().splitlines()[-1]}"
+    advice = " Give a guess and bounds that keep roots, logarithms and divisions inside their domains."
+    return Diagnosis(rows, variables, message + advice)
+
+
+def _infeasible(functions: Functions, violation: Floats, lam_x: Floats, lam_g: Floats, tol: float) -> Diagnosis:
+    # The multipliers of the least-violation point also show the bounds that stand in the way.
+    rows = _worst_first(violation, tol)
+    floor = SIGNIFICANT * max(largest(lam_g), largest(lam_x))
+    rows += [k for k in _worst_first(np.abs(lam_g), floor) if k not in rows][: MOST_LISTED - len(rows)]
+    at_bounds = _worst_first(np.abs(lam_x), floor)
+    involved = np.unique(functions.jacobian_column[np.isin(functions.jacobian_row, rows)]).tolist()
+    variables = (at_bounds + [k for k in involved if k not in at_bounds])[:MOST_LISTED]
+    message = f"The constraints cannot all be met near this point: {_names('g', rows)} cannot hold"
+    message += (
+        f" within the bounds of {_names('x', at_bounds)}." if at_bounds else " together." if len(rows) > 1 else "."
+    )
+    message += f" The point returned has the least violation found, {largest(violation):.3g} in the worst row."
+    return Diagnosis(rows, variables, message + " Relax these constraints, or try another guess.")
+
+
+def diagnose(
+    status: Status, functions: Functions, arguments: Arguments, lam_x: Floats, lam_g: Floats, settings: Settings
+) -> Diagnosis:
+    """The functions hold the point that is being returned."""
+    if status is Status.SOLVED:
+        return Diagnosis([], [], "")
+    if status is Status.INVALID_NUMBER:
+        return _invalid_number(functions)
+    violation = np.nan_to_num(np.maximum(0.0, np.maximum(arguments.lbg - functions.g, functions.g - arguments.ubg)))
+    if status is Status.INFEASIBLE:
+        return _infeasible(functions, violation, lam_x, lam_g, settings.tol)
+    rows = _worst_first(violation, settings.acceptable_tol) if settings.omega == 0.0 else []
+    if status is Status.DIVERGING:
+        variables = _worst_first(np.abs(functions.x))
+        return Diagnosis(
+            [],
+            variables,
+            f"The problem seems unbounded: the objective reached {functions.f[0]:.3g} as {_names('x', variables)} "
+            "ran away. Add the bound or constraint that is missing, or check the objective's sign.",
+        )
+
+    functions.first.update()
+    with np.errstate(invalid="ignore"):
+        pull = np.bincount(functions.jacobian_column, functions.jacobian * lam_g[functions.jacobian_row], functions.n)
+        variables = _worst_first(np.nan_to_num(np.abs(functions.gradient + pull + lam_x)), settings.tol)
+    message = {
+        Status.ACCEPTABLE: f"Progress ended short of tol, but within acceptable_tol = {settings.acceptable_tol:g}.",
+        Status.ITERATION_LIMIT: f"The solve reached max_iter = {settings.max_iter}.",
+        Status.TIME_LIMIT: f"The solve reached max_wall_time = {settings.max_wall_time:g} s.",
+        Status.USER_STOP: "The iteration callback stopped the solve.",
+        Status.STALLED: "No step improves on this point. Look for kinks (abs, max, if_else) or noise in the functions.",
+        Status.STEP_FAILED: "No convex subproblem could be solved at this point. Look for huge derivatives.",
+        Status.OUT_OF_MEMORY: f"The factorisation would exceed max_memory = {settings.max_memory:g} MiB. "
+        "Raise that option, or break up expressions that couple many variables.",
+    }[status]
+    if status is Status.OUT_OF_MEMORY:
+        return Diagnosis([], [], message)
+    if rows:
+        message += f" Most violated, by up to {largest(violation):.3g}: {_names('g', rows)}."
+    if variables:
+        message += f" Furthest from stationary: {_names('x', variables)}."
+    return Diagnosis(rows, variables, message)

@@ -1,0 +1,1 @@
+"""The convex subproblem, which both methods solve for a step."""

@@ -1,0 +1,114 @@
+"""Choosing H~: the exact Hessian if the subproblem is convex with it, else one that is changed just enough."""
+
+from time import perf_counter
+
+import numpy as np
+
+from casppd.linalg.kkt import Inertia
+from casppd.solver.inner.quasi_newton import LimitedMemoryBFGS
+from casppd.solver.inner.subproblem import Subproblem
+from casppd.solver.state.form import Form
+from casppd.solver.state.monitor import Monitor
+from casppd.solver.state.point import Point
+
+# The schedule of diagonal shifts follows Waechter and Biegler 2006, Algorithm IC.
+FIRST_SHIFT = 1e-4
+SMALLEST_SHIFT = 1e-20
+LARGEST_SHIFT = 1e30
+FIRST_GROWTH = 100.0
+GROWTH = 8.0
+DECAY = 3.0
+ACCELERATION = 2.0  # of the decay, while each first try succeeds
+FASTEST_DECAY = 100.0
+
+SMALLEST_THETA = 1e-3
+THETA_GROWTH = 4.0
+
+FIRST_DUAL_SHIFT = 1e-12
+DUAL_SHIFT_GROWTH = 100.0
+LARGEST_DUAL_SHIFT = 1e-2
+
+
+class Convexifier:
+    """Loads H~ = H + theta (P(H) - H) + shift I and factorises, remembering what the last iterate needed."""
+
+    def __init__(self, form: Form, subproblem: Subproblem, monitor: Monitor) -> None:
+        self._form, self._subproblem, self._monitor = form, subproblem, monitor
+        self._quasi_newton = None if form.has_hessian else LimitedMemoryBFGS(form)
+        if form.projection is not None:
+            self._exact, self._correction = np.zeros((2, len(form.projection.rows)))
+        self._projected = False
+        self._last_shift, self._decay = 0.0, DECAY
+        self._last_theta = 1.0
+        self._skip_exact = False
+        self.changed = False  # whether H~ differs from H
+
+    def load(self, point: Point) -> None:
+        """Load the exact Hessian at the point, or its quasi-Newton model."""
+        if self._quasi_newton is None:
+            self._form.load_hessian(point.z, point.y)
+        else:
+            self._quasi_newton.load(point)
+        self._projected = False
+
+    def project(self, theta: float) -> bool:
+        """Move the loaded Hessian by theta towards its projection; False if that changes nothing."""
+        projection, hessian = self._form.projection, self._form.kkt.hessian
+        if projection is None:
+            return False
+        started = perf_counter()
+        count = len(self._exact)
+        if not self._projected:
+            self._exact[:] = hessian[:count]
+            projection.correction(self._exact, self._correction)
+            self._projected = True
+        np.multiply(self._correction, theta, out=hessian[:count])
+        hessian[:count] += self._exact
+        self._monitor.projection_time += perf_counter() - started
+        return bool(self._correction.any())
+
+    def is_convex(self, shift: float) -> bool:
+        """Factorise with this shift. An inertia that only rounding can explain is cured in the rows."""
+        subproblem = self._subproblem
+        subproblem.shift = shift
+        while True:
+            subproblem.linearise()
+            inertia = subproblem.factorise()
+            if inertia is not Inertia.SPOILED or subproblem.dual_shift >= LARGEST_DUAL_SHIFT:
+                return inertia is Inertia.CONVEX
+            subproblem.dual_shift = max(FIRST_DUAL_SHIFT, DUAL_SHIFT_GROWTH * subproblem.dual_shift)
+
+    def factorise(self, proximal: float) -> bool:
+        """Factorise a convex subproblem whose shift is at least `proximal`; False if there is none."""
+        self._subproblem.dual_shift = 0.0
+        self.changed = self._skip_exact or not self.is_convex(proximal)
+        if not self.changed:
+            return True
+        return self._try_projection(proximal) or self._try_shifts(proximal)
+
+    def _try_projection(self, proximal: float) -> bool:
+        theta = max(SMALLEST_THETA, self._last_theta / THETA_GROWTH)
+        first = True
+        while self.project(theta):
+            if self.is_convex(proximal):
+                self._last_theta, self._skip_exact = theta, not first
+                return True
+            if theta == 1.0:
+                break
+            theta, first = min(1.0, THETA_GROWTH * theta), False
+        self._last_theta = THETA_GROWTH
+        return False
+
+    def _try_shifts(self, proximal: float) -> bool:
+        growth = GROWTH if self._last_shift else FIRST_GROWTH
+        shift = first = max(self._last_shift / self._decay, SMALLEST_SHIFT) if self._last_shift else FIRST_SHIFT
+        shift = max(shift, proximal)
+        while not self.is_convex(proximal + shift):
+            shift *= growth
+            if shift > LARGEST_SHIFT:
+                return False
+        # Where even last time's shift was barely enough, the exact Hessian will not do next time.
+        self._skip_exact = shift > first and self._last_shift > 0.0
+        self._decay = DECAY if shift > first else min(self._decay * ACCELERATION, FASTEST_DECAY)
+        self._last_shift = shift
+        return True

@@ -1,0 +1,102 @@
+"""Multipliers for a point that came without them. The form is differentiated at that point."""
+
+import numpy as np
+
+from casppd.arrays import Floats, largest
+from casppd.compilation import kernel
+from casppd.linalg.kkt import Inertia
+from casppd.solver.staged.schedule import final_tau
+from casppd.solver.state.form import Form
+from casppd.solver.state.monitor import Monitor
+from casppd.solver.state.optimality import Errors, OptimalityTest
+from casppd.solver.state.point import Bounds, Point
+
+LARGEST_ESTIMATE = 1e3  # least-squares multipliers above this are dropped
+ESTIMATE_PENALTY = 1e-8
+ACCURACY = 1e-10
+
+NEAR_GAP = 1e-8
+NEAREST_GAP = 1e-12
+FITTING_PENALTIES = (1e-26, 1e-16, 1e-10)  # the larger ones are for redundant rows
+NEARLY_STATIONARY = 0.1  # relative to the gradient
+SIGN_ROUNDS = 4
+WRONG_SIGN = 0.1  # of the error, from which a bound that pulls is released
+
+
+def _least_squares(
+    form: Form, monitor: Monitor, gradient: Floats, weight: Floats | float, c: Floats | float, penalty: Floats | float
+) -> Floats | None:
+    """The y that minimises |gradient + J'y|^2 / weight + penalty |y - c / penalty|^2."""
+    kkt, n, m = form.kkt, form.n, form.m
+    kkt.hessian.fill(0.0)
+    kkt.border.fill(0.0)
+    kkt.diagonal[:n], kkt.diagonal[n : n + m] = weight, -penalty
+    right, solution = np.zeros(kkt.size), np.empty(kkt.size)
+    right[:n], right[n : n + m] = -gradient, -c
+    monitor.factorisations += 1
+    if kkt.factorise() is not Inertia.CONVEX or not kkt.solve(right, solution, ACCURACY) < 1.0:
+        return None
+    return solution[n : n + m]
+
+
+def _by_variable(form: Form, values: Floats) -> Floats:
+    """Sums of a value for each bound."""
+    return np.bincount(form.bounds.variable, values, form.n).astype(float, copy=False)
+
+
+def estimate_multipliers(form: Form, monitor: Monitor, point: Point) -> None:
+    """Set y by least squares, given the bound multipliers."""
+    point.y.fill(0.0)
+    if form.m:
+        y = _least_squares(
+            form, monitor, form.gradient - _by_variable(form, form.bounds.sign * point.mu), 1.0, 0.0, ESTIMATE_PENALTY
+        )
+        if y is not None and largest(y) <= LARGEST_ESTIMATE:
+            point.y[:] = y
+
+
+@kernel
+def _absorb(bounds: Bounds, point: Point, residual: Floats, tau: float) -> None:
+    """Give each near bound the part of the Lagrangian's gradient that presses against it."""
+    for k in range(len(point.gap)):
+        point.mu[k] = tau / point.gap[k]
+        if point.gap[k] < min(1.0, bounds.width[k] / 2) and (not tau or point.gap[k] < NEAR_GAP):
+            point.mu[k] = max(bounds.sign[k] * residual[bounds.variable[k]], 0.0)
+
+
+def fit_bound_multipliers(form: Form, test: OptimalityTest, point: Point) -> Errors:
+    """Set mu to suit y."""
+    point.mu.fill(0.0)
+    errors = test.measure(point)
+    if not len(point.mu):
+        return errors
+    _absorb(form.bounds, point, test.residual, form.tau)
+    return test.measure(point)
+
+
+def fit_all_multipliers(form: Form, monitor: Monitor, test: OptimalityTest, point: Point) -> Errors | None:
+    """Set y and mu so that the point is as nearly optimal as it can be; None if that is not near."""
+    bounds, tol = form.bounds, monitor.settings.tol
+    gap = np.maximum(point.gap, NEAREST_GAP)
+    wanted = NEARLY_STATIONARY * min(largest(form.gradient), 1.0)
+    tau = final_tau(form, tol, max(form.units.objective, abs(point.f[0])))
+    for _ in range(SIGN_ROUNDS):
+        if form.m:
+            # Where multipliers are not unique, this picks those of the central path, which have the right signs.
+            gradient = form.gradient - _by_variable(form, bounds.sign * tau / gap)
+            weight = 1.0 + _by_variable(form, gap**-2)
+            c = np.where(form.omega > 0.0, point.c, 0.0)
+            fits = (_least_squares(form, monitor, gradient, weight, c, form.omega + w) for w in FITTING_PENALTIES)
+            y = next((fit for fit in fits if fit is not None), None)
+            if y is None:
+                return None
+            point.y[:] = y
+        errors = fit_bound_multipliers(form, test, point)
+        error = max(errors.dual, errors.complementarity)
+        if error <= wanted or errors.error <= tol:
+            return errors
+        pulling = (gap < 1.0) & (bounds.sign * test.residual[bounds.variable] < -WRONG_SIGN * error)
+        if not form.m or not pulling.any():
+            break
+        gap[pulling] = np.inf
+    return None

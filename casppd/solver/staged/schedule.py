@@ -1,0 +1,93 @@
+"""The stage rule: when the barrier weight, the reference multipliers and the working penalty change."""
+
+import math
+
+import numpy as np
+
+from casppd.arrays import Floats
+from casppd.solver.state.form import Form
+from casppd.solver.state.monitor import StepReport
+from casppd.solver.state.optimality import Errors
+from casppd.solver.state.stage import Stage
+
+FIRST_TAU = 0.1
+FIRST_PENALTY = 1e-4
+SMALLEST_PENALTY = 1e-22
+DAMPING = 1e-5
+
+# tau falls once the stage's error and the infeasibility are below these multiples of it.
+STAGE_SOLVED, STAGE_FEASIBLE = 100.0, 10.0
+TAU_FACTOR, TAU_POWER = 0.1, 1.5
+FINAL_TAU = 0.1  # of the tolerance
+
+PROGRESS = 0.9  # of the error, which earns a new reference
+BIAS_DOMINATES = 0.5  # of the infeasibility, if the stage's own residual is no more
+FEASIBILITY_GAIN = 0.25  # without which a new reference comes with a tighter penalty
+PENALTY_FACTOR = 0.01
+PENALTY_PER_ERROR = 1e-6
+
+
+def lower_tau(tau: float, floor: float) -> float:
+    return max(floor, min(TAU_FACTOR * tau, tau**TAU_POWER))
+
+
+def penalty_for(error: float, tol: float) -> float:
+    """The working penalty falls with the error, so that it does not slow down Newton's method."""
+    return min(FIRST_PENALTY, PENALTY_PER_ERROR * max(error, tol))
+
+
+def final_tau(form: Form, tol: float, size: float) -> float:
+    """The user's barrier weight, or one that passes the optimality test."""
+    return form.tau or FINAL_TAU * tol * min(1.0, size)
+
+
+class Schedule:
+    def __init__(self, form: Form, tol: float, tau: float, penalty: float, reference: Floats | None) -> None:
+        self._form, self._tol = form, tol
+        self._w = penalty
+        # A row that was scaled down has large multipliers, and keeps the penalty of the user's units.
+        self._row_share = np.minimum(1.0, form.units.row) ** 2
+        damping = 0.0 if form.tau else DAMPING
+        self.stage = Stage(np.empty(form.m), np.empty(form.m), max(tau, form.tau), damping)
+        self._move_reference(np.zeros(form.m) if reference is None else reference)
+        self._error = self._primal = math.inf
+
+    def _move_reference(self, y: Floats) -> None:
+        w = np.maximum(SMALLEST_PENALTY, self._w * self._row_share)
+        np.add(self._form.omega, w, out=self.stage.penalty)
+        np.multiply(y, w, out=self.stage.shift)
+
+    def update(self, y: Floats, errors: Errors, step: StepReport) -> bool:
+        """Begin a new stage if the last step has earned one."""
+        lowered = self._update_barrier(errors, step)
+        if not step.trials:
+            self._error = errors.scaled
+            return lowered
+        return self._update_penalty(y, errors) or lowered
+
+    def _update_barrier(self, errors: Errors, step: StepReport) -> bool:
+        tau, floor = self.stage.tau, final_tau(self._form, self._tol, errors.size)
+        stage_error = errors.of_stage
+        while stage_error <= STAGE_SOLVED * tau and errors.primal <= STAGE_FEASIBLE * tau and tau > floor:
+            tau = lower_tau(tau, floor)
+            stage_error = max(stage_error, errors.complementarity - tau)
+        # After a step too tiny to judge, the stage is as solved as rounding allows.
+        if step.kind == "t" and tau == self.stage.tau and errors.primal <= STAGE_SOLVED * tau:
+            tau = min(tau, lower_tau(tau, floor))
+        if tau == self.stage.tau:
+            return False
+        self.stage = Stage(self.stage.penalty, self.stage.shift, tau, self.stage.damping)
+        return True
+
+    def _update_penalty(self, y: Floats, errors: Errors) -> bool:
+        error = errors.scaled
+        # What is left of the infeasibility is the penalty's doing, not the linearisation's.
+        biased = errors.stage_primal <= BIAS_DOMINATES * errors.primal and errors.violation > FINAL_TAU * self._tol
+        if not len(y) or not (biased or error <= PROGRESS * self._error):
+            return False
+        if biased and errors.primal > FEASIBILITY_GAIN * self._primal:
+            self._w *= PENALTY_FACTOR
+        self._w = max(SMALLEST_PENALTY, min(self._w, penalty_for(error, self._tol)))
+        self._move_reference(y)
+        self._error, self._primal = min(error, self._error), errors.primal
+        return True

@@ -1,0 +1,80 @@
+"""The first iterate: judge the guess, and begin at the stage that it deserves."""
+
+import math
+from typing import NamedTuple
+
+from casppd.arrays import Floats, largest
+from casppd.compilation import kernel
+from casppd.solver.staged.multipliers import NEAR_GAP, estimate_multipliers, fit_all_multipliers, fit_bound_multipliers
+from casppd.solver.staged.schedule import FIRST_PENALTY, FIRST_TAU, final_tau, penalty_for
+from casppd.solver.state.form import Form
+from casppd.solver.state.monitor import Monitor
+from casppd.solver.state.optimality import OptimalityTest
+from casppd.solver.state.placement import COLD_PUSH, WARM_PUSH, place
+from casppd.solver.state.point import Bounds, Point
+
+GOOD_GUESS = 0.3  # error below which the bounds that are active will mostly stay so
+WARM_TAU = 1e-7  # per unit of error, for a good guess
+LARGEST_CENTRING = 0.25  # of the distance between two bounds
+
+
+class Start(NamedTuple):
+    point: Point
+    tau: float
+    penalty: float
+    is_warm: bool
+
+
+def cold_start(form: Form, monitor: Monitor, guess: Floats, penalty: float = FIRST_PENALTY) -> Start | None:
+    point = place(form, guess, COLD_PUSH)
+    if point is None or not form.differentiate(point):
+        return None
+    point.mu.fill(1.0)
+    if not form.is_quadratic:
+        estimate_multipliers(form, monitor, point)
+    return Start(point, FIRST_TAU, penalty, is_warm=False)
+
+
+@kernel
+def _centre(bounds: Bounds, point: Point, tau: float, reach: float) -> None:
+    """Raise each product gap * mu to tau by its smaller factor, moving z by at most `reach`."""
+    for k in range(len(point.gap)):
+        gap = min(tau / point.mu[k], reach, LARGEST_CENTRING * bounds.width[k])
+        if gap > point.gap[k]:
+            point.gap[k] = gap
+            point.z[bounds.variable[k]] = bounds.value[k] + bounds.sign[k] * gap
+    for k in range(len(point.gap)):
+        if point.gap[k] > bounds.width[k] / 2:
+            point.gap[k] = bounds.sign[k] * (point.z[bounds.variable[k]] - bounds.value[k])
+        point.mu[k] = max(point.mu[k], tau / point.gap[k])
+
+
+def _is_flat_on_a_bound(form: Form, point: Point, tol: float) -> bool:
+    """Such as a product of zeros: stationary to second order, but only the interior can tell if it is a minimum."""
+    if largest(form.gradient) > tol or not (point.gap < NEAR_GAP).any():
+        return False
+    form.load_hessian(point.z, point.y)
+    return largest(form.kkt.hessian) <= tol
+
+
+def warm_start(form: Form, monitor: Monitor, test: OptimalityTest) -> Start | None:
+    """A start that keeps the guess, if multipliers came with it or it is nearly optimal."""
+    point, given, tol = place(form, form.guess, WARM_PUSH), form.multiplier_guess, monitor.settings.tol
+    if point is None or (given is None and largest(point.c) > GOOD_GUESS) or not form.differentiate(point):
+        return None
+    if given is not None:
+        point.y[:] = given
+        errors = fit_bound_multipliers(form, test, point)
+    elif not _is_flat_on_a_bound(form, point, tol) and (fitted := fit_all_multipliers(form, monitor, test, point)):
+        errors = fitted
+    else:
+        return None
+
+    floor, penalty = final_tau(form, tol, errors.size), penalty_for(errors.scaled, tol)
+    if errors.error <= tol:
+        _centre(form.bounds, point, floor * WARM_PUSH, 0.0)
+        return Start(point, floor, penalty, is_warm=True)
+    error = errors.scaled
+    tau = max(floor, WARM_TAU * error if error < GOOD_GUESS else FIRST_TAU * min(1.0, error) ** 2)
+    _centre(form.bounds, point, tau, math.sqrt(tau))
+    return Start(point, tau, penalty, is_warm=True) if form.evaluate(point) and form.differentiate(point) else None

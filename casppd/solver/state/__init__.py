@@ -1,0 +1,1 @@
+"""What both methods work on, and how they judge and record it."""

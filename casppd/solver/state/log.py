@@ -1,0 +1,24 @@
+"""The iteration log, in the columns that Ipopt's has."""
+
+import math
+
+from casppd.solver.state.monitor import Record
+
+HEADER = "iter    objective    inf_pr   inf_du lg(mu)  ||d||  lg(rg) alpha_du alpha_pr  ls inner"
+ROWS_PER_HEADER = 10
+
+
+def _exponent(value: float) -> str:
+    return f"{math.log10(value):5.1f}" if value > 0.0 else "   - "
+
+
+def print_iteration(number: int, record: Record) -> None:
+    if number % ROWS_PER_HEADER == 0:
+        print(HEADER)
+    step = record.step
+    print(
+        f"{number:4d}{'r' if step.kind == 'r' else ' '}{record.objective:14.7e} {record.violation:8.2e} "
+        f"{record.stationarity:8.2e} {_exponent(record.tau)} {step.change:8.2e} {_exponent(step.shift)} "
+        f"{step.alpha_dual:8.2e} {step.alpha_primal:8.2e}{step.kind} {step.trials:2d} {record.inner_iterations:5d}",
+        flush=True,
+    )
