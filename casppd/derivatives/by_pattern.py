@@ -3,7 +3,7 @@
 import numpy as np
 
 from casppd.arrays import Flags, Floats, Integers, as_indices
-from casppd.derivatives.chain import Chain, DenseHessian, Triplets, merge
+from casppd.derivatives.chain import Chain, DenseHessian
 from casppd.derivatives.degrees import column_degrees
 from casppd.derivatives.evaluator import Evaluator
 from casppd.derivatives.expressions import Expressions
@@ -13,6 +13,7 @@ from casppd.derivatives.pattern import HESSIAN, JACOBIAN, PARAMETER_GRADIENT, VA
 from casppd.derivatives.pieces import Terms
 from casppd.derivatives.program import Inputs, Job, Program
 from casppd.derivatives.search import Decomposition
+from casppd.linalg.grouping import Triplets, merge
 
 
 class NotDifferentiable(Exception):

@@ -11,7 +11,7 @@ import numpy as np
 from casppd.arrays import Floats, Indices, Integers, as_indices
 from casppd.compilation import kernel
 from casppd.derivatives.graph import UNSEEN
-from casppd.linalg.grouping import group_by
+from casppd.linalg.grouping import Triplets, group_by
 
 DENSE_ALLOWANCE = 8_000_000  # entries that a Hessian may have whatever the model's size: 4000 variables, dense
 ENTRIES_PER_TERM = 20  # and beyond that for each entry that the patterns compute
@@ -20,11 +20,6 @@ MOST_ENTRIES = 100_000_000  # of the rows in between
 
 class DenseHessian(Exception):
     """The message says how large it is."""
-
-
-class Triplets(NamedTuple):
-    row: Indices
-    column: Indices
 
 
 class _Rows(NamedTuple):
@@ -36,31 +31,6 @@ class _Rows(NamedTuple):
     floor: Indices
     start: Integers
     column: Indices
-
-
-@kernel
-def _merge(starts: Integers, members: Indices, column: Indices, last: Indices, slot: Indices, out: Triplets) -> int:
-    count = 0
-    for row in range(len(starts) - 1):
-        first = count
-        for k in range(starts[row], starts[row + 1]):
-            own = column[members[k]]
-            if not first <= last[own] < count:
-                out.row[count], out.column[count], last[own] = row, own, count
-                count += 1
-            slot[members[k]] = last[own]
-    return count
-
-
-def merge(parts: list[tuple[Indices, Indices]], size: int) -> tuple[Triplets, list[Indices]]:
-    """The distinct entries, row by row in order of appearance, and for each part where its own have gone."""
-    row, column = (np.concatenate([as_indices([]), *(part[k] for part in parts)]) for k in (0, 1))
-    slot, out = np.empty(len(row), np.uint32), Triplets(np.empty(len(row), np.uint32), np.empty(len(row), np.uint32))
-    count = _merge(*group_by(row, size), column, np.full(size, UNSEEN, np.uint32), slot, out)
-    ends = np.cumsum([0, *(len(part[0]) for part in parts)]).tolist()
-    return Triplets(out.row[:count].copy(), out.column[:count].copy()), list(
-        map(slot.__getitem__, map(slice, ends, ends[1:]))
-    )
 
 
 @kernel

@@ -6,6 +6,7 @@ import numpy as np
 
 from casppd.arrays import Floats, largest
 from casppd.derivatives.functions import Functions
+from casppd.derivatives.graph import KINKED
 from casppd.problem.arguments import Arguments
 from casppd.solver.state.settings import Settings
 from casppd.solver.state.status import Status
@@ -13,6 +14,9 @@ from casppd.solver.state.status import Status
 MOST_LISTED = 20
 MOST_NAMED = 5
 SIGNIFICANT = 1e-3  # of the worst
+CANCELLING = 100.0  # times the objective's largest term
+OBJECTIVE = -1  # in place of the number of a row
+THE_OBJECTIVE = "the objective"
 
 
 class Diagnosis(NamedTuple):
@@ -68,6 +72,29 @@ def _infeasible(functions: Functions, violation: Floats, lam_x: Floats, lam_g: F
     return Diagnosis(rows, variables, message + " Relax these constraints, or try another guess.")
 
 
+def _kinks(functions: Functions, variables: list[int], violated: list[int]) -> list[int]:
+    """The objective and the rows that have one; first those that are violated or hold a variable that is to blame."""
+    kinked = (functions.degrees() == KINKED).nonzero()[0] + OBJECTIVE
+    involved = [OBJECTIVE, *violated, *functions.jacobian_row[np.isin(functions.jacobian_column, variables)].tolist()]
+    return kinked[np.argsort(~np.isin(kinked, involved), kind="stable")][:MOST_LISTED].tolist()
+
+
+def _places(kinks: list[int]) -> str:
+    rows = [k for k in kinks if k != OBJECTIVE]
+    return " and in ".join(filter(None, [THE_OBJECTIVE * (OBJECTIVE in kinks), _names("g", rows)]))
+
+
+def _nearly_dependent(functions: Functions, lam_g: Floats) -> list[int]:
+    """The rows that pull on some variable far harder than the objective pulls on any."""
+    sizes = np.maximum(1.0, np.abs(functions.x))
+    pulls = np.abs(functions.jacobian * lam_g[functions.jacobian_row]) * sizes[functions.jacobian_column]
+    hardest = np.zeros(functions.m)
+    np.maximum.at(hardest, functions.jacobian_row, np.nan_to_num(pulls))
+    objective = largest(functions.gradient * sizes)
+    rows = _worst_first(hardest, CANCELLING * objective) if objective else []
+    return rows if len(rows) > 1 else []
+
+
 def diagnose(
     status: Status, functions: Functions, arguments: Arguments, lam_x: Floats, lam_g: Floats, settings: Settings
 ) -> Diagnosis:
@@ -79,9 +106,9 @@ def diagnose(
     violation = np.nan_to_num(np.maximum(0.0, np.maximum(arguments.lbg - functions.g, functions.g - arguments.ubg)))
     if status is Status.INFEASIBLE:
         return _infeasible(functions, violation, lam_x, lam_g, settings.tol)
-    rows = _worst_first(violation, settings.acceptable_tol) if settings.omega == 0.0 else []
+    rows = violated = _worst_first(violation, settings.acceptable_tol) if settings.omega == 0.0 else []
     if status is Status.DIVERGING:
-        variables = _worst_first(np.abs(functions.x))
+        variables = _worst_first(np.abs(functions.x - arguments.x0) / np.maximum(1.0, np.abs(arguments.x0)))
         return Diagnosis(
             [],
             variables,
@@ -94,19 +121,34 @@ def diagnose(
         pull = np.bincount(functions.jacobian_column, functions.jacobian * lam_g[functions.jacobian_row], functions.n)
         variables = _worst_first(np.nan_to_num(np.abs(functions.gradient + pull + lam_x)), settings.tol)
     message = {
-        Status.ACCEPTABLE: f"Progress ended short of tol, but within acceptable_tol = {settings.acceptable_tol:g}.",
+        Status.ACCEPTABLE: "Progress ended short of tol, or of a small gradient in your units, at an acceptable point.",
         Status.ITERATION_LIMIT: f"The solve reached max_iter = {settings.max_iter}.",
         Status.TIME_LIMIT: f"The solve reached max_wall_time = {settings.max_wall_time:g} s.",
         Status.USER_STOP: "The iteration callback stopped the solve.",
-        Status.STALLED: "No step improves on this point. Look for kinks (abs, max, if_else) or noise in the functions.",
+        Status.STALLED: "No attempt could improve on this point.",
         Status.STEP_FAILED: "No convex subproblem could be solved at this point. Look for huge derivatives.",
         Status.OUT_OF_MEMORY: f"The factorisation would exceed max_memory = {settings.max_memory:g} MiB. "
         "Raise that option, or break up expressions that couple many variables.",
     }[status]
     if status is Status.OUT_OF_MEMORY:
         return Diagnosis([], [], message)
-    if rows:
-        message += f" Most violated, by up to {largest(violation):.3g}: {_names('g', rows)}."
+    kinks = [] if status is Status.USER_STOP else _kinks(functions, variables, rows)
+    if kinks:
+        message += (
+            f" There are kinks or jumps (abs, min, max, if_else, a linear table or the like) in {_places(kinks)}."
+            " If the solution lies on one, smooth it, or write it with a slack variable and inequalities."
+        )
+        rows = list(dict.fromkeys([*(k for k in kinks if k >= 0), *rows]))[:MOST_LISTED]
+    elif dependent := _nearly_dependent(functions, lam_g):
+        message += (
+            f" The multipliers of {_names('g', dependent)} are huge and cancel, so these rows are nearly dependent and"
+            " do not quite agree. Drop those that the others imply."
+        )
+        rows = list(dict.fromkeys([*dependent, *rows]))[:MOST_LISTED]
+    elif status is Status.STALLED:
+        message += " Look for noise in the functions, or a tol below their rounding."
+    if violated:
+        message += f" Most violated, by up to {largest(violation):.3g}: {_names('g', violated)}."
     if variables:
         message += f" Furthest from stationary: {_names('x', variables)}."
     return Diagnosis(rows, variables, message)

@@ -84,6 +84,17 @@ class Engine:
         self.functions.begin(arguments.p)
         return self.simple_bounds.limits(arguments, self.settings.omega > 0.0)
 
+    def typical_sizes(self, arguments: Arguments) -> Floats:
+        """The scales that a solve with these arguments gives the variables."""
+        with np.errstate(all="ignore"):
+            limits = self.limits(arguments)
+            layout, sizes = self.layout(limits), np.ones(self.functions.n)
+            form = StandardForm(
+                self.functions, layout, limits, arguments, self.settings, self.regulariser, lambda: None
+            )
+        sizes[layout.selection.free] = form.units.variable[: len(layout.selection.free)]
+        return sizes
+
     def solve(self, arguments: Arguments, listener: Listener | None = None) -> Result:
         started = perf_counter()
         check_arguments(arguments)
@@ -107,7 +118,7 @@ class Engine:
         try:
             layout = self.layout(limits)
             analysis_time = perf_counter() - started
-            form = StandardForm(functions, layout, limits, arguments, settings, self.regulariser)
+            form = StandardForm(functions, layout, limits, arguments, settings, self.regulariser, monitor.check_clock)
             if not form.is_valid:
                 status = Status.INVALID_NUMBER
             elif settings.method == "paper":
@@ -119,7 +130,8 @@ class Engine:
         except MemoryError:
             status = Status.OUT_OF_MEMORY
 
-        if monitor.best is not None:
+        if monitor.best is not None and monitor.best_errors is not None:
+            form.set_units(monitor.best_errors.units)
             solution = self._solution(limits, *form.to_user(monitor.best))
         else:
             if status is not Status.INVALID_NUMBER:

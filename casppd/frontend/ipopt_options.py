@@ -2,9 +2,10 @@
 
 from typing import Any
 
-SAME_MEANING = ("tol", "acceptable_tol", "max_iter", "max_wall_time", "print_level", "hessian_approximation")
-PARTIAL_TOLERANCES = ("constr_viol_tol", "dual_inf_tol", "compl_inf_tol")
-DEFAULT_TOL = 1e-8
+SAME_MEANING = (
+    "tol", "acceptable_tol", "max_iter", "max_wall_time", "print_level", "hessian_approximation",
+    *(f"{level}{part}_tol" for level in ("", "acceptable_") for part in ("constr_viol", "dual_inf", "compl_inf")),
+)  # fmt: skip
 # What these ask for happens anyway: there is no banner, and a warm start needs no tuning.
 GRANTED = ("sb", "warm_start_", "honor_original_bounds")
 
@@ -22,17 +23,15 @@ FAMILIES = (
 
 
 def is_ipopt_option(name: str) -> bool:
-    return name in PARTIAL_TOLERANCES or name == "sb" or name.startswith((*FAMILIES, *GRANTED[1:]))
+    return name == "sb" or name.startswith((*FAMILIES, *GRANTED[1:]))
 
 
 def translate(options: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
     """Return our options, and the names of those that have no counterpart."""
     ours = {name: value for name, value in options.items() if name in SAME_MEANING}
-    if tolerances := [options[name] for name in PARTIAL_TOLERANCES if name in options]:
-        ours["tol"] = min(ours.get("tol", DEFAULT_TOL), *tolerances)
     if "max_cpu_time" in options:
         ours["max_wall_time"] = min(options["max_cpu_time"], ours.get("max_wall_time", float("inf")))
     if options.get("suppress_all_output") == "yes":
         ours["print_level"] = 0
-    understood = (*SAME_MEANING, *PARTIAL_TOLERANCES, "max_cpu_time", "suppress_all_output")
+    understood = (*SAME_MEANING, "max_cpu_time", "suppress_all_output")
     return ours, sorted(name for name in options if name not in understood and not name.startswith(GRANTED))

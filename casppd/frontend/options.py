@@ -13,7 +13,7 @@ import numpy as np
 from casppd.derivatives.whole import DerivativeOptions
 from casppd.frontend.ipopt_options import is_ipopt_option, translate
 from casppd.problem.arguments import BadArgument
-from casppd.solver.state.settings import ACCEPTABLE_FACTOR, PAPER_WEIGHT, Settings
+from casppd.solver.state.settings import PAPER_WEIGHT, Settings
 
 SOLVER_NAME = "ppd"
 SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
@@ -133,8 +133,6 @@ def _settings(given: dict[str, Any]) -> Settings:
         for name in ("omega", "tau"):
             if values[name] == 0.0:
                 raise BadArgument(f"option ppd.{name} must be positive under method 'paper'")
-    tol = values.get("tol", Settings.tol)
-    values["acceptable_tol"] = max(tol, values.get("acceptable_tol", ACCEPTABLE_FACTOR * tol))
     return Settings(**values)
 
 

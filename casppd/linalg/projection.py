@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import EPSILON, Floats, FloatTable, Indices, Integers, IntegerTable, as_indices
-from casppd.compilation import kernel, subroutine
-from casppd.linalg.grouping import group_by
+from casppd.arrays import Floats, FloatTable, Indices, Integers, IntegerTable
+from casppd.compilation import kernel
+from casppd.linalg.eigen import diagonalise, is_semidefinite
+from casppd.linalg.grouping import Triplets, group_by, merge
 
 LARGEST_EXACT_BLOCK = 32
 LARGEST_OVERLAPPING_BLOCK = 16
-MOST_SWEEPS = 30  # of Jacobi's eigenvalue method, which needs about six
 
 
 class _Blocks(NamedTuple):
@@ -68,77 +68,25 @@ def _cover(order: Indices, starts: Integers, neighbour: Indices, state: IntegerT
     return count
 
 
-@subroutine
-def _is_semidefinite(block: FloatTable, scratch: FloatTable, size: int) -> bool:
-    """By Cholesky's method, which costs a fraction of the eigenvalues."""
-    for i in range(size):
-        for j in range(i + 1):
-            rest = block[i, j]
-            for k in range(j):
-                rest -= scratch[i, k] * scratch[j, k]
-            if i == j:
-                if rest < 0.0:
-                    return False
-                scratch[i, i] = np.sqrt(rest)
-            elif rest == 0.0:
-                scratch[i, j] = 0.0
-            elif scratch[j, j] == 0.0:
-                return False
-            else:
-                scratch[i, j] = rest / scratch[j, j]
-    return True
-
-
-@subroutine
-def _diagonalise(block: FloatTable, vectors: FloatTable, size: int) -> None:
-    """Jacobi's method: leaves the eigenvalues on the diagonal and the eigenvectors in rows."""
-    peak = 0.0
-    for i in range(size):
-        for j in range(size):
-            vectors[i, j] = 1.0 if i == j else 0.0
-            peak = max(peak, abs(block[i, j]))
-    for _ in range(MOST_SWEEPS):
-        rotated = False
-        for p in range(size):
-            for q in range(p):
-                link = block[p, q]
-                if abs(link) <= EPSILON * peak:
-                    continue
-                rotated = True
-                spread = (block[q, q] - block[p, p]) / (2.0 * link)
-                tangent = (1.0 if spread >= 0.0 else -1.0) / (abs(spread) + np.sqrt(1.0 + spread * spread))
-                cosine = 1.0 / np.sqrt(1.0 + tangent * tangent)
-                sine = tangent * cosine
-                first, second = block[p, p] - tangent * link, block[q, q] + tangent * link
-                for k in range(size):
-                    a, b = block[p, k], block[q, k]
-                    block[p, k], block[q, k] = cosine * a - sine * b, sine * a + cosine * b
-                    a, b = vectors[p, k], vectors[q, k]
-                    vectors[p, k], vectors[q, k] = cosine * a - sine * b, sine * a + cosine * b
-                block[p, p], block[q, q], block[p, q], block[q, p] = first, second, 0.0, 0.0
-                for k in range(size):
-                    block[k, p], block[k, q] = block[p, k], block[q, k]
-        if not rotated:
-            break
-
-
 @kernel
-def _add_correction(blocks: _Blocks, values: Floats, out: Floats, block: FloatTable, vectors: FloatTable) -> None:
-    start = 0
+def _add_correction(
+    blocks: _Blocks, values: Floats, out: Floats, block: FloatTable, vectors: FloatTable, work: FloatTable
+) -> None:
+    start, eigenvalue = 0, work[0]
     for size in blocks.size:
         entry = start
         for i in range(size):
             for j in range(i + 1):
                 block[i, j] = block[j, i] = blocks.share[entry] * values[blocks.slot[entry]]
                 entry += 1
-        if not _is_semidefinite(block, vectors, size):
-            _diagonalise(block, vectors, size)
+        if not is_semidefinite(block, vectors, size):
+            diagonalise(block, vectors, size, eigenvalue, work[1])
             for k in range(size):
-                if block[k, k] < 0.0:
+                if eigenvalue[k] < 0.0:
                     entry = start
                     for i in range(size):
                         for j in range(i + 1):
-                            out[blocks.slot[entry]] -= block[k, k] * vectors[k, i] * vectors[k, j]
+                            out[blocks.slot[entry]] -= eigenvalue[k] * vectors[k, i] * vectors[k, j]
                             entry += 1
         start += size * (size + 1) // 2
 
@@ -149,11 +97,41 @@ def component_labels(n: int, rows: Indices, columns: Indices) -> Integers:
     return label
 
 
+def has_small_blocks(n: int, rows: Indices, columns: Indices) -> bool:
+    """Whether the pattern falls into small blocks once its few hubs, such as a free final time, are taken out."""
+    if n <= LARGEST_EXACT_BLOCK:
+        return True
+    links = rows != columns
+    is_hub = np.bincount(rows[links], minlength=n) + np.bincount(columns[links], minlength=n) > LARGEST_EXACT_BLOCK
+    links &= ~(is_hub[rows] | is_hub[columns])
+    largest = np.bincount(component_labels(n, rows[links], columns[links])).max()
+    return bool(largest + np.count_nonzero(is_hub) <= LARGEST_EXACT_BLOCK)
+
+
+@kernel
+def _list_entries(block: Integers, node: Integers, sizes: Indices, out: Triplets) -> tuple[int, int]:
+    """The lower triangle of each block, as far as there is room; return the numbers of blocks and of entries."""
+    blocks = entries = first = 0
+    for k in range(len(node)):
+        if k == 0 or block[k] != block[k - 1]:
+            blocks, first = blocks + 1, k
+        sizes[blocks - 1] = k - first + 1
+        for other in range(first, k + 1):
+            if entries < len(out.row):
+                out.row[entries], out.column[entries] = min(node[k], node[other]), max(node[k], node[other])
+            entries += 1
+    return blocks, entries
+
+
 def _block_members(n: int, rows: Indices, columns: Indices) -> tuple[Integers, Integers]:
     """(block, node) pairs, grouped by block, of blocks that cover the pattern."""
     label = component_labels(n, rows, columns)
     present = np.zeros(n, bool)
     present[rows] = present[columns] = True
+    if n <= LARGEST_EXACT_BLOCK:
+        nodes = present.nonzero()[0]
+        nodes = nodes[label[nodes].argsort(kind="stable")]
+        return label[nodes], nodes
     large = np.bincount(label, minlength=n)[label] > LARGEST_EXACT_BLOCK
     nodes = (present & ~large).nonzero()[0]
     nodes = nodes[group_by(label[nodes], n)[1]]
@@ -179,21 +157,14 @@ class Projection:
 
     def __init__(self, n: int, rows: Indices, columns: Indices) -> None:
         block, node = _block_members(n, rows, columns)
-        first = np.diff(block, prepend=-1).nonzero()[0]
-        sizes = np.diff(first, append=len(block))
-        start = np.repeat(first, sizes)
-        width = np.arange(len(block)) - start + 1
-        own = np.repeat(node, width)
-        other = node[np.arange(len(own)) - np.repeat(width.cumsum() - width - start, width)]
-
-        def key(a: Integers, b: Integers) -> Integers:
-            return np.maximum(a, b) * n + np.minimum(a, b)
-
-        keys, slot, users = np.unique(key(own, other), return_inverse=True, return_counts=True)
-        self.columns, self.rows = (as_indices(part) for part in np.divmod(keys, max(n, 1)))
-        self.slots = as_indices(np.searchsorted(keys, key(rows.astype(np.int64), columns.astype(np.int64))))
-        self._blocks = _Blocks(as_indices(sizes), as_indices(slot), 1.0 / users[slot])
-        self._work = np.zeros((2, LARGEST_EXACT_BLOCK, LARGEST_EXACT_BLOCK))
+        sizes = np.empty(len(node), np.uint32)
+        count, entries = _list_entries(block, node, sizes, Triplets(rows[:0], rows[:0]))
+        own = Triplets(np.empty(entries, np.uint32), np.empty(entries, np.uint32))
+        _list_entries(block, node, sizes, own)
+        given = np.minimum(rows, columns), np.maximum(rows, columns)
+        (self.rows, self.columns), (slot, self.slots) = merge([own, given], n)
+        self._blocks = _Blocks(sizes[:count], slot, 1.0 / np.bincount(slot).take(slot))
+        self._work = np.zeros((3, LARGEST_EXACT_BLOCK, LARGEST_EXACT_BLOCK))
 
     def correction(self, values: Floats, out: Floats) -> None:
         """out = P(H) - H, which is positive semidefinite too. Both have the projected pattern."""

@@ -10,11 +10,11 @@ RADII = (1e-3, 1e-1, 1.0, 1e1, 1e3)
 RANDOM_TRIES = 4  # for each radius
 
 
-def nearby_guesses(x: Floats, lower: Floats, upper: Floats) -> Iterator[Floats]:
-    """Ever more distant points; the caller moves them inside the bounds."""
+def nearby_guesses(x: Floats, room: Floats) -> Iterator[Floats]:
+    """Ever more distant points; the caller moves them inside the bounds, which are `room` apart."""
     yield x
     random = np.random.default_rng(0)
-    size = np.minimum(np.maximum(1.0, np.abs(x)), upper - lower)
+    size = np.minimum(np.maximum(1.0, np.abs(x)), room)
     for radius in RADII:
         # Upwards first: logarithms and roots want positive arguments, and differences unequal ones.
         yield x + radius * size * random.uniform(0.5, 1.0, len(x))

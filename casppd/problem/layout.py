@@ -8,7 +8,7 @@ from casppd.arrays import Flags, Floats, Indices, as_indices
 from casppd.compilation import kernel
 from casppd.derivatives.functions import Functions
 from casppd.linalg.kkt import KKTSystem, Pattern
-from casppd.linalg.projection import Projection
+from casppd.linalg.projection import Projection, has_small_blocks
 from casppd.problem.ordering import minimum_degree
 from casppd.problem.transfer import Entries, Selection
 from casppd.solver.inner.quasi_newton import MEMORY
@@ -99,7 +99,12 @@ class Layout:
         _, rows, columns = self.hessian
         self.hessian_slot = np.arange(len(rows), dtype=np.uint32)
         self.projection = None
-        if functions.second is not None and (settings.method == "paper" or settings.convexify == "projection"):
+        if functions.second is not None and (
+            settings.method == "paper"
+            or settings.convexify == "projection"
+            and not functions.is_quadratic
+            and has_small_blocks(core, rows, columns)
+        ):
             self.projection = Projection(core, rows, columns)
             rows, columns, self.hessian_slot = self.projection.rows, self.projection.columns, self.projection.slots
 

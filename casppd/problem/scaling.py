@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from casppd.arrays import Floats, Indices
+from casppd.arrays import Floats, FloatTable, Indices
 from casppd.compilation import kernel, subroutine
+from casppd.problem.simple_bounds import Limits
 from casppd.problem.transfer import Entries
 
 # What lies within these ranges is left as the user wrote it.
@@ -14,49 +15,105 @@ NARROWEST_BOX, WIDEST_BOX = 1.0, 10.0
 FLATTEST_ROW, STEEPEST_ROW = 0.1, 10.0
 SMALL_OBJECTIVE, STEEPEST_OBJECTIVE = 1e-2, 100.0
 
-MEANINGLESS_BOX = 1e5  # a wider one stands for no bounds and says nothing of the variable's size
-SMALLEST_SCALE = 1e-12
-LARGEST_OBJECTIVE_SCALE = 1e10
-LARGEST_ROW_SCALE = 1e4  # a row may be flat at the guess only
+# A guess this small may be noise, and a bound this far may stand for none. Each counts if the derivatives agree.
+SMALL_HINT, FAR_BOUND = 1e-3, 1e5
+SWEEPS = 3
+SMALLEST_SCALE = 1e-40
 
 
 @subroutine
 def _power_of_two(value: float) -> float:
+    value = min(max(value, SMALLEST_SCALE), 1.0 / SMALLEST_SCALE)
     return 1.0 if value == 1.0 else 2.0 ** np.floor(math.log(value) / math.log(2.0) + 0.5)
 
 
 @kernel
-def scale_variables(x: Floats, lower: Floats, upper: Floats, free: Indices, scale: Floats) -> None:
+def scale_variables(x: Floats, lower: Floats, upper: Floats, free: Indices, scale: Floats, hint: Floats) -> bool:
+    """By the guess and the width of the bounds. Return whether some `hint` at a size is far from that scale."""
+    is_doubtful = False
     for k in range(len(free)):
-        size, width = max(1.0, abs(x[free[k]]) / LARGEST_GUESS), upper[free[k]] - lower[free[k]]
-        if width < MEANINGLESS_BOX:
-            size = max(size, width / WIDEST_BOX)
-        scale[k] = _power_of_two(max(SMALLEST_SCALE, min(size, width / NARROWEST_BOX)))
+        low, high = lower[free[k]], upper[free[k]]
+        guess, width = abs(min(max(x[k], low), high)), high - low
+        size = max(1.0, guess / LARGEST_GUESS, width / WIDEST_BOX if width < FAR_BOUND else 0.0)
+        hint[k] = scale[k] = _power_of_two(min(size, width / NARROWEST_BOX))
+        nearest = guess or min(abs(low) or np.inf, abs(high) or np.inf)
+        if width >= FAR_BOUND and nearest < SMALL_HINT or not guess and FAR_BOUND <= nearest < np.inf:
+            hint[k], is_doubtful = _power_of_two(nearest / (LARGEST_GUESS if nearest > 1.0 else 1.0)), True
+        elif guess and guess < SMALL_HINT * scale[k]:
+            hint[k], is_doubtful = _power_of_two(guess), True
+    return is_doubtful
 
 
 @kernel
-def scale_small_objective(size: float) -> float:
-    """For an objective whose value, gradient and Hessian all have this size at most."""
-    return _power_of_two(min(1.0 / size, LARGEST_OBJECTIVE_SCALE)) if 0.0 < size < SMALL_OBJECTIVE else 1.0
+def weigh_hints(
+    f: float,
+    gradient: Floats,
+    jacobian: Floats,
+    entries: Entries,
+    c: Floats,
+    hint: Floats,
+    scale: Floats,
+    work: FloatTable,
+) -> None:
+    """Move each scale towards its hint, as far as the variable still matters to some row and to the objective.
+
+    It matters if its term is not dwarfed by the others. The derivatives are by the user's variables.
+    """
+    (source, row, column), size, total, needed = entries, work[0], work[1], work[2]
+    for j in range(len(hint)):
+        size[j] = min(hint[j], scale[j])
+    for _ in range(SWEEPS):
+        objective = abs(f)
+        for i in range(len(c)):
+            total[i] = abs(c[i])
+        for k in range(len(row)):
+            total[row[k]] += abs(jacobian[source[k]]) * size[column[k]]
+        for j in range(len(hint)):
+            objective, needed[j] = objective + abs(gradient[j]) * size[j], np.inf
+        for k in range(len(row)):
+            if jacobian[source[k]]:
+                needed[column[k]] = min(needed[column[k]], total[row[k]] / abs(jacobian[source[k]]))
+        for j in range(len(hint)):
+            wanted = max(needed[j] if needed[j] < np.inf else 0.0, objective / abs(gradient[j]) if gradient[j] else 0.0)
+            if wanted * SMALL_HINT > size[j]:
+                size[j] = min(wanted, max(hint[j], scale[j]))
+    for j in range(len(hint)):
+        if not SMALL_HINT < size[j] / scale[j] < 1.0 / SMALL_HINT:
+            scale[j] = _power_of_two(size[j])
 
 
 @kernel
-def scale_functions(
-    gradient: Floats, jacobian: Floats, entries: Entries, slack_row: Indices, variable_scale: Floats, row_scale: Floats
-) -> float:
-    """From the derivatives at the guess: fill in the scales of rows and slacks, and return the objective's."""
-    _, row, column = entries
+def follow_variables(z: Floats, scale: Floats, typical: Floats) -> None:
+    """Scale the variables by their present size, but not below their typical one."""
+    for j in range(len(z)):
+        factor = _power_of_two(max(typical[j], abs(z[j]) / LARGEST_GUESS))
+        scale[j] *= factor
+        typical[j] /= factor
+
+
+@kernel
+def measure_rows(g: Floats, limits: Limits, rows: Indices, distance: Floats) -> None:
+    """Each row's distance from its nearer bound."""
+    for i in range(len(rows)):
+        own = len(limits.lower) - len(g) + rows[i]
+        distance[i] = min(abs(g[rows[i]] - limits.lower[own]), abs(g[rows[i]] - limits.upper[own]))
+
+
+@kernel
+def scale_rows(jacobian: Floats, entries: Entries, variable_scale: Floats, extent: Floats, row_scale: Floats) -> None:
+    """From the user's Jacobian. A row that is flat here, but has terms of this `extent`, is no small one."""
+    source, row, column = entries
     for i in range(len(row_scale)):
-        row_scale[i] = 0.0
+        row_scale[i] = -1.0
     for k in range(len(row)):
-        row_scale[row[k]] = max(row_scale[row[k]], abs(jacobian[k]) * variable_scale[column[k]])
+        row_scale[row[k]] = max(row_scale[row[k]], abs(jacobian[source[k]]) * variable_scale[column[k]])
     for i in range(len(row_scale)):
-        slope = row_scale[i] if row_scale[i] else 1.0
-        wanted = min(max(slope, FLATTEST_ROW), STEEPEST_ROW) / slope
-        row_scale[i] = _power_of_two(min(max(wanted, SMALLEST_SCALE), LARGEST_ROW_SCALE))
-    for k in range(len(slack_row)):
-        variable_scale[len(variable_scale) - len(slack_row) + k] = 1.0 / row_scale[slack_row[k]]
-    slope = STEEPEST_OBJECTIVE
-    for j in range(len(gradient)):
-        slope = max(slope, abs(gradient[j]) * variable_scale[j])
-    return _power_of_two(max(SMALLEST_SCALE, STEEPEST_OBJECTIVE / slope))
+        slope = max(row_scale[i], min(extent[i], FLATTEST_ROW)) if row_scale[i] else extent[i] or 1.0
+        is_constant = row_scale[i] < 0.0  # its value may be mere rounding
+        row_scale[i] = 1.0 if is_constant else _power_of_two(min(max(slope, FLATTEST_ROW), STEEPEST_ROW) / slope)
+
+
+@kernel
+def scale_objective(slope: float, size: float) -> float:
+    """For this largest derivative, if its value, gradient and Hessian all have this size at most."""
+    return _power_of_two(1.0 / size if 0.0 < size < SMALL_OBJECTIVE else min(1.0, STEEPEST_OBJECTIVE / slope))

@@ -1,18 +1,27 @@
 """One solve's problem in the solver's form: scaled, with slacks, and without fixed variables."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from casppd.arrays import Floats, filled
+from casppd.arrays import Floats, filled, largest
 from casppd.derivatives.functions import Functions
 from casppd.problem import transfer
 from casppd.problem.arguments import Arguments
 from casppd.problem.guess import nearby_guesses
 from casppd.problem.layout import Layout
-from casppd.problem.scaling import SMALL_OBJECTIVE, scale_functions, scale_small_objective, scale_variables
+from casppd.problem.scaling import (
+    SMALL_OBJECTIVE,
+    follow_variables,
+    measure_rows,
+    scale_objective,
+    scale_rows,
+    scale_variables,
+    weigh_hints,
+)
 from casppd.problem.simple_bounds import Limits
-from casppd.solver.state.form import Units
+from casppd.solver.state.form import Units, convert
 from casppd.solver.state.placement import COLD_PUSH, WARM_PUSH
 from casppd.solver.state.point import Bounds, Point, new_point, push_inside
 from casppd.solver.state.settings import Settings
@@ -29,78 +38,138 @@ class StandardForm:
         arguments: Arguments,
         settings: Settings,
         regulariser: Any,
+        check_clock: Callable[[], Any],
     ) -> None:
         self._functions, self._layout, self._limits = functions, layout, limits
         self._selection, self._regulariser = layout.selection, regulariser
         self.n, self.m, self.kkt, self.projection = layout.n, layout.m, layout.kkt, layout.projection
         self.is_quadratic, self.has_hessian = functions.is_quadratic, functions.second is not None
-        self.gradient, self.guess = np.zeros(self.n), np.zeros(self.n)
-        self.objective_weight = 1.0
+        self.gradient, self.objective_weight = np.zeros(self.n), 1.0
+        self._ones = filled(self.n, 1.0)
+        self._settings, self._check_clock = settings, check_clock
         self.kkt.reset()
         functions.x[:] = limits.lower[: functions.n]  # which the fixed variables keep
         functions.lam_g.fill(0.0)
 
         free, rows, slack_row, origins = self._selection
         self.bounds = Bounds(layout.bound_variable, layout.bound_sign, np.empty(len(origins)), np.empty(len(origins)))
-        self.units = Units(filled(self.n, 1.0), filled(self.m, 1.0), limits.lower[functions.n :].take(rows), 1.0)
-        self.units.target.put(slack_row, 0.0)
-        transfer.load_bounds(self._selection, limits.lower, limits.upper, self.units, self.bounds)
-
-        self.is_valid = False
+        self._target = limits.lower[functions.n :].take(rows)
+        self._target.put(slack_row, 0.0)
         is_warm = np.count_nonzero(arguments.lam_g0) + np.count_nonzero(arguments.lam_x0) > 0
-        self.is_valid = self._find_guess(arguments.x0.take(free), WARM_PUSH if is_warm else COLD_PUSH)
-        if self.is_valid and settings.method == "staged":
-            self._scale()
-        _, row_scale, _, objective_scale = self.units
-        self.multiplier_guess = arguments.lam_g0.take(rows) * objective_scale / row_scale if is_warm else None
-        self.omega = settings.omega / objective_scale * row_scale**2 if settings.omega else np.zeros(self.m)
-        self.tau = settings.tau * objective_scale
+        self._multipliers = arguments.lam_g0.take(rows) if is_warm else None
+        self._guess, self._trial = np.zeros(self.n), new_point(self.n, self.m, len(origins))
+        self._guess[: len(free)] = arguments.x0.take(free)
 
-    def _find_guess(self, x: Floats, push: float) -> bool:
-        """Keep the user's guess if, pushed inside, it has finite values and derivatives; else find a point nearby."""
-        point, free = new_point(self.n, self.m, len(self.bounds.value)), self._selection.free
-        pushed = point.z[: len(free)]
+        self.is_valid, is_scaled = False, settings.method == "staged"
+        push, variable = WARM_PUSH if is_warm else COLD_PUSH, filled(self.n, 1.0)
+        if is_scaled:
+            self._scale_variables(variable, push)
+        self._use(variable, filled(self.m, 1.0), 1.0)
+        self.is_valid = self._find_guess(push)
+        if self.is_valid and is_scaled:
+            self._use(variable, self._scale_rows(variable), self._scale_objective(variable))
 
-        def is_usable(candidate: Floats, push: float) -> bool:
-            pushed[:] = candidate
-            push_inside(self.bounds, point.z, point.gap, push)
-            return self.evaluate(point) and self.differentiate(point)
+    def _use(self, variable: Floats, row: Floats, objective: float, typical: Floats | None = None) -> None:
+        """A slack has the scale of its row."""
+        if len(slack_row := self._selection.slack_row):
+            variable[len(self._selection.free) :] = 1.0 / row.take(slack_row)
+        self.set_units(Units(variable, row, self._target * row, self._ones if typical is None else typical, objective))
 
-        if is_usable(x, push):
-            self.guess[: len(free)] = x
+    def set_units(self, units: Units) -> None:
+        self.units, omega = units, self._settings.omega
+        transfer.load_bounds(self._selection, self._limits.lower, self._limits.upper, units, self.bounds)
+        self.omega = omega / units.objective * units.row**2 if omega else np.zeros(self.m)
+        self.tau = self._settings.tau * units.objective
+
+    @property
+    def guess(self) -> Floats:
+        return self._guess / self.units.variable
+
+    @property
+    def multiplier_guess(self) -> Floats | None:
+        return None if self._multipliers is None else self._multipliers * (self.units.objective / self.units.row)
+
+    def _is_usable(self, z: Floats, push: float) -> bool:
+        """Whether, pushed inside, it has finite values and derivatives. The functions then hold them."""
+        point = self._trial
+        point.z[:] = z
+        push_inside(self.bounds, point.z, point.gap, push)
+        return self.evaluate(point) and self.differentiate(point)
+
+    def _scale_variables(self, variable: Floats, push: float) -> None:
+        functions, free, (lower, upper, _, _) = self._functions, self._selection.free, self._limits
+        hint = np.empty(len(free))
+        if not scale_variables(self._guess, lower, upper, free, variable, hint):
+            return
+        cautious = variable.copy()
+        np.minimum(hint, variable[: len(free)], out=cautious[: len(free)])
+        self._use(cautious, filled(self.m, 1.0), 1.0)
+        if self._is_usable(self.guess, push):
+            work = np.empty((3, max(self.n, self.m)))
+            gradient, entries = functions.gradient.take(free), self._layout.jacobian
+            weigh_hints(
+                functions.f.item(), gradient, functions.jacobian, entries, self._extents(), hint, variable, work
+            )
+
+    def _extents(self) -> Floats:
+        """What each row has besides the terms of free variables: its distance from its bound, and the fixed ones."""
+        functions, rows, extent = self._functions, self._selection.rows, np.empty(self.m)
+        measure_rows(functions.g, self._limits, rows, extent)
+        if len(self._layout.fixed):
+            source, row, column = self._layout.fixed_jacobian
+            terms = np.nan_to_num(np.abs(functions.jacobian[source] * functions.x[column]), posinf=0.0)
+            extent += np.bincount(row, terms, functions.m).take(rows)
+        return extent
+
+    def _find_guess(self, push: float) -> bool:
+        """Keep the user's guess if it is usable; else find a point nearby."""
+        if self._is_usable(self.guess, push):
             return True
-        x = pushed.copy()
-        for candidate in nearby_guesses(x, self._limits.lower[free], self._limits.upper[free]):
-            if is_usable(candidate, COLD_PUSH):
-                self.guess[: len(free)] = pushed
+        z, free = self._trial.z.copy(), self._selection.free
+        room = (self._limits.upper[free] - self._limits.lower[free]) / self.units.variable[: len(free)]
+        for candidate in nearby_guesses(z[: len(free)], room):
+            self._check_clock()
+            if self._is_usable(np.concatenate((candidate, z[len(free) :])), COLD_PUSH):
+                self._guess = self._trial.z * self.units.variable
                 return True
-        is_usable(x, COLD_PUSH)  # leaves the values there for the diagnosis
+        self._is_usable(z, COLD_PUSH)  # leaves the values there for the diagnosis
         return False
 
-    def _scale(self) -> None:
-        """From the derivatives that the search for a guess has left."""
-        (free, _, slack_row, _), (lower, upper, _, _) = self._selection, self._limits
-        variable, row, target, _ = self.units
-        scale_variables(self._functions.x, lower, upper, free, variable)
-        objective = scale_functions(self.gradient, self.kkt.jacobian, self._layout.jacobian, slack_row, variable, row)
-        if abs(self._functions.f.item()) < SMALL_OBJECTIVE and objective == 1.0:
-            objective = self._scale_small_objective()
-        target *= row
-        self.guess /= variable
-        self.units = Units(variable, row, target, objective)
-        transfer.load_bounds(self._selection, lower, upper, self.units, self.bounds)
+    def _scale_rows(self, variable: Floats) -> Floats:
+        row = np.empty(self.m)
+        if self.m:
+            scale_rows(self._functions.jacobian, self._layout.jacobian, variable, self._extents(), row)
+        return row
 
-    def _scale_small_objective(self) -> float:
+    def _scale_objective(self, variable: Floats) -> float:
         """A small gradient alone may just mean a good guess, so the Hessian has a say. Sums suit integrals."""
-        functions, scale = self._functions, self.units.variable
-        size = max(abs(functions.f.item()), float(np.abs(self.gradient) @ scale))
-        if size >= SMALL_OBJECTIVE or functions.second is None or self._regulariser is not None:
-            return 1.0
-        functions.lam_f[0] = 1.0
-        functions.second.update()
-        layout = self._layout
-        transfer.load_hessian(layout.hessian, layout.hessian_slot, functions.hessian, scale, 1.0, self.kkt.hessian)
-        return scale_small_objective(max(size, float(np.abs(self.kkt.hessian).sum())))
+        functions, layout, size = self._functions, self._layout, abs(self._functions.f.item())
+        transfer.load_gradient(self._selection.free, self._user_gradient(), variable, 1.0, self.gradient)
+        if functions.second is None or self._regulariser is not None:
+            size = 0.0
+        elif size < SMALL_OBJECTIVE and (size := max(size, float(np.abs(self.gradient).sum()))) < SMALL_OBJECTIVE:
+            functions.lam_f[0] = 1.0
+            functions.lam_g.fill(0.0)
+            functions.multipliers_changed()
+            functions.second.update()
+            transfer.load_hessian(
+                layout.hessian, layout.hessian_slot, functions.hessian, variable, 1.0, self.kkt.hessian
+            )
+            size = max(size, float(np.abs(self.kkt.hessian).sum()))
+        return scale_objective(largest(self.gradient), size)
+
+    def rescale(self, point: Point) -> None:
+        old, variable = self.units, self.units.variable.copy()
+        typical = old.typical.copy()
+        follow_variables(point.z[: len(self._selection.free)], variable, typical)
+        # Flatness away from the guess is no sign of small units, so nothing is scaled up further than it was.
+        row = np.minimum(self._scale_rows(variable), np.maximum(old.row, 1.0))
+        grown = max(old.objective, 1.0)
+        transfer.load_gradient(self._selection.free, self._user_gradient(), variable, grown, self.gradient)
+        self._use(variable, row, grown * scale_objective(largest(self.gradient), 0.0), typical)
+        convert(point, self.bounds, old, self.units)
+        self.evaluate(point)
+        self.differentiate(point)
 
     def _go_to(self, z: Floats) -> None:
         if transfer.scatter(z, self.units.variable, self._selection.free, self._functions.x):
@@ -134,7 +203,7 @@ class StandardForm:
             z[len(free) :] = self._functions.g.take(rows.take(slack_row)) / self.units.variable[len(free) :]
 
     def differentiate(self, point: Point) -> bool:
-        functions, (variable, row, _, objective) = self._functions, self.units
+        functions, (variable, row, _, _, objective) = self._functions, self.units
         self._go_to(point.z)
         if functions.helpers is not None and self.is_valid:
             # The Hessian at this point is nearly always wanted next.

@@ -30,7 +30,7 @@ def test_nested_dotted_and_translated(options):
 
 def test_ipopts_tolerances_and_time_limit_are_translated():
     assert run({"ipopt.tol": 1e-2})[1]["iter_count"] < run({})[1]["iter_count"]
-    assert run({"ipopt": {"tol": 1e-2, "constr_viol_tol": 1e-11}})[1]["kkt_error"] <= 1e-11
+    assert abs(flat(run({"ipopt": {"tol": 1e-2, "constr_viol_tol": 1e-11}})[0]["g"])[1] - 40) <= 1e-11
     assert run({"ipopt.max_cpu_time": 1e-9})[1]["return_status"] == "Maximum_WallTime_Exceeded"
 
 

@@ -21,7 +21,9 @@ def method(nlp, arguments, enhancements=None, observer=None, **own):
     solver = Solver("S", nlp, {"ppd": {"method": "paper"} | own})
     engine, given = solver.runner.engine, as_arguments(arguments, solver.runner.shapes)
     limits = engine.limits(given)
-    form = StandardForm(engine.functions, engine.layout(limits), limits, given, engine.settings, engine.regulariser)
+    form = StandardForm(
+        engine.functions, engine.layout(limits), limits, given, engine.settings, engine.regulariser, lambda: None
+    )
     monitor = Monitor(engine.settings, perf_counter(), observer)
     return PaperMethod(form, monitor, enhancements or Enhancements()), form, monitor
 

@@ -21,8 +21,11 @@ DECAY = 3.0
 ACCELERATION = 2.0  # of the decay, while each first try succeeds
 FASTEST_DECAY = 100.0
 
-SMALLEST_THETA = 1e-3
-THETA_GROWTH = 4.0
+# Beyond theta = 1 a negative eigenvalue becomes positive, where zero would leave the step unbounded.
+SMALLEST_THETA, LARGEST_THETA = 1e-3, 4.0
+THETA_GROWTH, THETA_DECAY = 4.0, 2.0
+
+MOST_PROJECTIONS = 40  # in one run; where they go on, they hold back steps that the shift would let through
 
 FIRST_DUAL_SHIFT = 1e-12
 DUAL_SHIFT_GROWTH = 100.0
@@ -32,14 +35,14 @@ LARGEST_DUAL_SHIFT = 1e-2
 class Convexifier:
     """Loads H~ = H + theta (P(H) - H) + shift I and factorises, remembering what the last iterate needed."""
 
-    def __init__(self, form: Form, subproblem: Subproblem, monitor: Monitor) -> None:
+    def __init__(self, form: Form, subproblem: Subproblem, monitor: Monitor, may_project: bool = True) -> None:
         self._form, self._subproblem, self._monitor = form, subproblem, monitor
         self._quasi_newton = None if form.has_hessian else LimitedMemoryBFGS(form)
         if form.projection is not None:
             self._exact, self._correction = np.zeros((2, len(form.projection.rows)))
-        self._projected = False
+        self._projected, self._projections_left = False, MOST_PROJECTIONS * may_project
         self._last_shift, self._decay = 0.0, DECAY
-        self._last_theta = 1.0
+        self._last_theta = THETA_DECAY  # so that the first try is the projection itself
         self._skip_exact = False
         self.changed = False  # whether H~ differs from H
 
@@ -84,19 +87,19 @@ class Convexifier:
         self.changed = self._skip_exact or not self.is_convex(proximal)
         if not self.changed:
             return True
-        return self._try_projection(proximal) or self._try_shifts(proximal)
+        return self._projections_left > 0 and self._try_projection(proximal) or self._try_shifts(proximal)
 
     def _try_projection(self, proximal: float) -> bool:
-        theta = max(SMALLEST_THETA, self._last_theta / THETA_GROWTH)
-        first = True
+        theta = max(SMALLEST_THETA, self._last_theta / THETA_DECAY)
+        first, self._projections_left = True, self._projections_left - 1
         while self.project(theta):
             if self.is_convex(proximal):
                 self._last_theta, self._skip_exact = theta, not first
                 return True
-            if theta == 1.0:
+            if theta == LARGEST_THETA:
                 break
-            theta, first = min(1.0, THETA_GROWTH * theta), False
-        self._last_theta = THETA_GROWTH
+            theta, first = min(LARGEST_THETA, THETA_GROWTH * theta), False
+        self._last_theta = THETA_DECAY * LARGEST_THETA
         return False
 
     def _try_shifts(self, proximal: float) -> bool:

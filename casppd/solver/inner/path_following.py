@@ -15,6 +15,7 @@ CENTRED_GRADIENT = 0.25  # line 3
 CENTRING_STEPS = 10  # line 6
 MOST_STEPS = 200
 PATIENCE = 5  # steps at the final tau without progress, which mean that rounding has the last word
+DUAL_SHIFT_FACTOR, SMALLEST_DUAL_SHIFT = 1e-2, 1e-19
 SHORT_STEP = 0.1
 HARMFUL_CORRECTION = 0.5  # of the affine step's length
 OFF_CENTRE = 0.5  # of nu
@@ -71,11 +72,16 @@ def _predict_and_correct(subproblem: Subproblem, nu: float) -> Move | None:
 def follow_path(subproblem: Subproblem, tolerance: float, most_steps: int = MOST_STEPS) -> bool:
     """Lines 10 to 24: drive F_tau to zero. False if the subproblem turns out not to be convex."""
     tau = subproblem.stage.tau
-    best, idle = math.inf, 0
+    best, idle, promised = math.inf, 0, math.inf
     for step in range(most_steps):
         subproblem.linearise()
         dual, primal, centrality, nu = subproblem.residuals(tau)
         error = max(dual, primal, centrality)
+        # A dual shift that keeps the rows from gaining half of what the step promised is too large.
+        if subproblem.dual_shift > SMALLEST_DUAL_SHIFT and primal > max(promised, tolerance / 10):
+            subproblem.dual_shift *= DUAL_SHIFT_FACTOR
+            subproblem.linearise()
+            idle, best = 0, math.inf
         arrived = centrality <= max(tau * OFF_CENTRE, tolerance)
         idle = idle + 1 if arrived and error > OFF_CENTRE * best else 0
         best = min(best, error)
@@ -88,4 +94,5 @@ def follow_path(subproblem: Subproblem, tolerance: float, most_steps: int = MOST
             return False
         alpha = min(move.primal, move.dual)
         subproblem.advance(move, alpha, alpha)
+        promised = (1.0 - alpha / 2) * primal
     return True

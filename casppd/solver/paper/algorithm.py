@@ -10,7 +10,7 @@ from casppd.solver.inner.convexify import Convexifier
 from casppd.solver.inner.path_following import follow_path, start_at_centre
 from casppd.solver.inner.subproblem import Subproblem
 from casppd.solver.state.form import Form
-from casppd.solver.state.monitor import Monitor, StepReport
+from casppd.solver.state.monitor import Monitor, StepKind, StepReport
 from casppd.solver.state.optimality import OptimalityTest
 from casppd.solver.state.placement import COLD_PUSH, place
 from casppd.solver.state.point import Direction, Point, longest_step, move, new_point
@@ -49,7 +49,7 @@ class PaperMethod:
         self.stage = Stage(form.omega, np.zeros(form.m), form.tau, 0.0)
         self.subproblem = Subproblem(form, monitor)
         self._convexifier = Convexifier(form, self.subproblem, monitor)
-        self._test = OptimalityTest(form)
+        self._test = OptimalityTest(form, monitor.settings)
         self.point, self._trial, self._primal, self._best = (
             new_point(form.n, form.m, len(form.bounds.variable)) for _ in range(4)
         )
@@ -81,7 +81,7 @@ class PaperMethod:
                 return Status.STEP_FAILED
             step = self._watchdog_step()
             if self._enhancements.newton_step and self._newton_step():
-                step = step._replace(kind="N")
+                step = step._replace(kind=StepKind.EXTRA_NEWTON)
             # Once phi is flat to rounding, only its gradient can show progress.
             moving = abs(self._phi(self.point) - before) > self._noise(before) or self._norm < least_norm
             idle, least_norm = 0 if moving else idle + 1, min(least_norm, self._norm)
@@ -182,7 +182,9 @@ class PaperMethod:
             if length < longest or not self._enhancements.extension:
                 break
             longest *= 2.0
-        return StepReport(change, self.subproblem.shift, alpha, 1.0, trials, "w" if relaxed else "p")
+        return StepReport(
+            change, self.subproblem.shift, alpha, 1.0, trials, StepKind.WATCHDOG if relaxed else StepKind.LOWER_PHI
+        )
 
     def _accept(self, ceiling: float, relaxed: bool = False) -> bool:
         """Move to the trial point if phi is below the ceiling, or if a condition of Section 4.2 holds."""

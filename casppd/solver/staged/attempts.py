@@ -10,18 +10,20 @@ from casppd.solver.staged.feasibility import Feasibility, reduce_violation
 from casppd.solver.staged.run import StagedRun
 from casppd.solver.staged.start import Start, cold_start, warm_start
 from casppd.solver.state.form import Form
-from casppd.solver.state.monitor import Monitor, StepReport
+from casppd.solver.state.monitor import Monitor, StepKind, StepReport
 from casppd.solver.state.optimality import OptimalityTest
-from casppd.solver.state.point import Point
 from casppd.solver.state.status import Status, Stop
 
 STRONG_PENALTY = 1e-11
+FEASIBLE_FLIGHT = 1e-2  # scaled violation up to which a runaway is the problem's fault and not the penalty's
 PERTURBATIONS = (0.1, 1.0)  # relative, of the guess
 
 
 def _starts(form: Form, monitor: Monitor, test: OptimalityTest) -> Iterator[Start | None]:
     yield warm_start(form, monitor, test)
     yield cold_start(form, monitor, form.guess)
+    if form.projection is not None and (start := cold_start(form, monitor, form.guess)):
+        yield start._replace(may_project=False)
     if form.m:
         yield cold_start(form, monitor, form.guess, STRONG_PENALTY)
     random = np.random.default_rng(0)
@@ -32,35 +34,47 @@ def _starts(form: Form, monitor: Monitor, test: OptimalityTest) -> Iterator[Star
 
 def solve_staged(form: Form, monitor: Monitor) -> Status:
     """Leaves the point to return in monitor.best."""
-    test, acceptable = OptimalityTest(form), monitor.settings.acceptable_tol
-    status = Status.INVALID_NUMBER
-    infeasible: list[Point] = []
+    test, units, status = OptimalityTest(form, monitor.settings), form.units, Status.INVALID_NUMBER
+    ends: dict[Status, list[StagedRun]] = {Status.INFEASIBLE: [], Status.DIVERGING: []}
     for start in filter(None, _starts(form, monitor, test)):
+        first_primal = largest(start.point.c)
         run = StagedRun(form, monitor, test, start)
         try:
-            status = run.run(StepReport(kind="s" if monitor.history else " "))
+            status = run.run(StepReport(kind=StepKind.RETRY if monitor.history else StepKind.START))
         except Stop as stop:
             if stop.status is Status.USER_STOP:
                 raise
             status = stop.status  # what earlier attempts have found still stands
             break
-        if status is Status.SOLVED or (status is Status.DIVERGING and run.errors.primal <= acceptable):
+        if status is Status.SOLVED or status is Status.DIVERGING and run.errors.primal <= FEASIBLE_FLIGHT:
             monitor.keep(run.descent.point, run.errors)
             return status
-        if monitor.best_errors is not None and monitor.best_errors.error <= acceptable:
+        if monitor.best_errors is not None and monitor.best_errors.is_acceptable:
             return Status.STALLED
-        if status is Status.INFEASIBLE:
-            infeasible.append(run.descent.point)
-    if not infeasible or any(record.violation <= acceptable for record in monitor.history):
-        return Status.STALLED if status is Status.INFEASIBLE else status
-    return _keep_least_violation(form, monitor, test, infeasible)
+        if (
+            status is not Status.DIVERGING
+            or run.descent.point.f[1] < monitor.history[0].objective
+            and run.errors.primal <= first_primal
+        ):
+            ends.get(status, []).append(run)
+        if len(ends[Status.DIVERGING]) > 1 and start.penalty == STRONG_PENALTY:
+            break
+        form.set_units(units)
+    form.set_units(units)
+    was_feasible = monitor.best_errors is not None and monitor.best_errors.is_feasible
+    if ends[Status.INFEASIBLE] and not was_feasible:
+        return _keep_least_violation(form, monitor, test, ends[Status.INFEASIBLE])
+    if fallen := ends[Status.DIVERGING]:
+        monitor.keep(fallen[0].descent.point, fallen[0].errors)
+        return Status.DIVERGING
+    return Status.STALLED if status in ends else status
 
 
-def _keep_least_violation(form: Form, monitor: Monitor, test: OptimalityTest, candidates: list[Point]) -> Status:
+def _keep_least_violation(form: Form, monitor: Monitor, test: OptimalityTest, runs: list[StagedRun]) -> Status:
     """The rows' scaling has no say in which point violates the user's constraints least."""
-    weight = form.units.row**2
-    point = min(candidates, key=lambda candidate: float(candidate.c**2 @ (1.0 / weight)))
-    outcome = Feasibility.STATIONARY
+    run = min(runs, key=lambda each: float(np.linalg.norm(each.descent.point.c / each.errors.units.row)))
+    form.set_units(run.errors.units)
+    point, weight, outcome = run.descent.point, form.units.row**2, Feasibility.STATIONARY
     with suppress(Stop):
         outcome = reduce_violation(form, monitor, test, point, 0.0, weight / largest(weight))
     monitor.keep(point, test.measure(point))

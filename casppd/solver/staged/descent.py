@@ -32,11 +32,11 @@ RETRY_GROWTH = 100.0
 class Descent:
     """Owns the iterate, `point`, at which the form is always differentiated."""
 
-    def __init__(self, form: Form, monitor: Monitor, point: Point) -> None:
+    def __init__(self, form: Form, monitor: Monitor, point: Point, may_project: bool = True) -> None:
         self.form, self.monitor, self.point = form, monitor, point
         self.trial = new_point(form.n, form.m, len(point.gap))
         self.subproblem = Subproblem(form, monitor)
-        self.convexifier = Convexifier(form, self.subproblem, monitor)
+        self.convexifier = Convexifier(form, self.subproblem, monitor, may_project)
         self.line_search = LineSearch(form, self.subproblem, monitor)
         self.proximal = 0.0  # a shift that grows after short steps, like a shrinking trust region
 
@@ -55,13 +55,13 @@ class Descent:
             covered = self._find_direction(stage)
             accepted = covered and self.line_search.search(self.point, stage, self.trial)
             if covered and accepted:
-                alpha, change, trials, kind = accepted
+                alpha, change, trials, kind, is_corrected = accepted
                 if alpha < SHORT_STEP:
                     self.proximal = max(FIRST_PROXIMAL, PROXIMAL_FACTOR * self.proximal)
                 elif alpha == 1.0:
                     self.proximal = self.proximal / PROXIMAL_FACTOR if self.proximal > SMALLEST_PROXIMAL else 0.0
                 self.accept_trial()
-                return StepReport(change, shift, alpha * covered[0], covered[1], trials, kind)
+                return StepReport(change, shift, alpha * covered[0], covered[1], trials, kind, is_corrected)
             self.proximal = max(FIRST_PROXIMAL, RETRY_GROWTH * shift)
         return None
 

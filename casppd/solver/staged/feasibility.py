@@ -9,7 +9,7 @@ from casppd.solver.staged.curvature import MOST_SADDLES, leave_saddle
 from casppd.solver.staged.descent import Descent
 from casppd.solver.staged.schedule import lower_tau
 from casppd.solver.state.form import Form
-from casppd.solver.state.monitor import Monitor
+from casppd.solver.state.monitor import Monitor, StepKind
 from casppd.solver.state.optimality import OptimalityTest
 from casppd.solver.state.point import Point
 from casppd.solver.state.stage import Stage
@@ -22,6 +22,7 @@ LOOSELY_STATIONARY = 1e-4  # enough where no further step can be found
 REWEIGH = 0.25  # of the violation, at which the penalty is brought back to its size
 PATIENCE = 30  # iterations in which the violation has to fall
 SLOWEST_FALL = 1e-6
+WINDOW, CRAWL = 40, 0.02  # a restoration that gains less in so many iterations, far from stationary, is hopeless
 
 
 class Feasibility(enum.Enum):
@@ -60,21 +61,26 @@ def _descend(descent: Descent, test: OptimalityTest, reduction: float, weight: F
         descent.line_search.forget()
         return Stage(penalty, np.zeros(len(weight)), tau, DAMPING)
 
-    weighed = lowest = violation()
+    weighed = lowest = marked = violation()
     goal = reduction * weighed
     stage = weigh(FIRST_TAU * min(1.0, max(largest(descent.point.c), STATIONARY)))
     descent.point.mu[:] = stage.tau / descent.point.gap
-    saddles = idle = 0
+    saddles = idle = count = 0
     while True:
         step = descent.step(stage, least_shift=stage.tau)
         errors = test.measure(descent.point, stage)
         if step is not None:
             # Measured without the objective, no point may pass for optimal.
-            judged = errors._replace(error=max(errors.violation, 1.0))
-            monitor.record(descent.point, judged, stage.tau, step._replace(kind="r"))
+            judged = errors._replace(error=max(errors.violation, 1.0), is_acceptable=False)
+            monitor.record(descent.point, judged, stage.tau, step._replace(kind=StepKind.FEASIBILITY))
         now = violation()
         if now <= goal or errors.violation <= monitor.settings.tol:
             return Feasibility.RESTORED
+        count += 1
+        if count % WINDOW == 0:
+            if reduction and now > (1.0 - CRAWL) * marked and errors.dual > LOOSELY_STATIONARY:
+                return Feasibility.STALLED
+            marked = now
         idle = 0 if now < (1.0 - SLOWEST_FALL) * lowest else idle + 1
         lowest = lowest if idle else now
         size = min(1.0, errors.primal)

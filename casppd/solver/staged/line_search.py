@@ -12,7 +12,7 @@ import numpy as np
 from casppd.arrays import EPSILON
 from casppd.solver.inner.subproblem import Subproblem
 from casppd.solver.state.form import Form
-from casppd.solver.state.monitor import Monitor
+from casppd.solver.state.monitor import Monitor, StepKind
 from casppd.solver.state.point import Direction, Point, longest_step, move
 from casppd.solver.state.stage import ROUNDING, Merit, Stage, merit, refit_singletons, slopes
 
@@ -25,7 +25,7 @@ MOST_CORRECTIONS = 3
 SLOWEST_CORRECTION = 0.9
 CORRECTION_FRACTION = 0.99
 
-RESIDUAL_GROWTH, RESIDUAL_FLOOR = 10.0, 0.01  # in one relaxed step, and for each row, as in the paper's Condition 2
+RESIDUAL_GROWTH, RESIDUAL_FLOOR = 3.0, 0.01  # in one relaxed step, and for each row; after the paper's Condition 2
 FILTER_MARGIN = 1e-5
 RESIDUAL_RANGE = 1e4  # above and below the first residual: too infeasible, and nearly feasible
 SWITCH_COST_POWER, SWITCH_RESIDUAL_POWER = 2.3, 1.1
@@ -35,7 +35,8 @@ class Accepted(NamedTuple):
     alpha: float
     change: float
     trials: int
-    kind: str
+    kind: StepKind
+    is_corrected: bool
 
 
 class LineSearch:
@@ -46,6 +47,7 @@ class LineSearch:
         self._corrected = Direction(corrected, subproblem.direction.mu)
         self._filter: list[Merit] = []
         self._first_residual = 0.0
+        self.ceiling = np.inf  # of the residual after a relaxed step
 
     def forget(self) -> None:
         """The stage has changed, and earlier values no longer compare."""
@@ -73,24 +75,24 @@ class LineSearch:
                 if not form.objective_weight:
                     refit_singletons(form.bounds, stage, form.kkt.matrix, trial)
                 there = merit(form.bounds, stage, trial)
-                kind = "t" if change <= NEGLIGIBLE_CHANGE else self._verdict(there, alpha)
-                if not kind and trials == 1 and form.m and self._subproblem.is_convex:
-                    kind = self._correct(point, stage, trial, there.residual).upper()
+                kind = StepKind.TINY if change <= NEGLIGIBLE_CHANGE else self._verdict(there, alpha)
+                if is_corrected := not kind and trials == 1 and form.m > 0 and self._subproblem.is_convex:
+                    kind = self._correct(point, stage, trial, there.residual)
                 if kind:
                     if form.differentiate(trial):
-                        if kind in "hH":
+                        if kind is StepKind.FILTER:
                             self._filter.append(here)
-                        return Accepted(alpha, change, trials, kind)
+                        return Accepted(alpha, change, trials, kind, is_corrected)
                     form.differentiate(point)
             self._monitor.check_clock()
             alpha *= BACKTRACK
         return None
 
-    def _verdict(self, there: Merit, alpha: float) -> str:
-        """'f' for a lower cost, 'h' for a step that the filter allows, 'p' for a lower phi, '' for none."""
+    def _verdict(self, there: Merit, alpha: float) -> StepKind | None:
+        """Why the trial point is acceptable, if it is."""
         here = self._here
         allowed = RESIDUAL_GROWTH * max(here.residual, 1.0, RESIDUAL_FLOOR * self._form.m)
-        within_limits = there.residual <= min(allowed, RESIDUAL_RANGE * self._first_residual)
+        within_limits = there.residual <= min(allowed, RESIDUAL_RANGE * self._first_residual, self.ceiling)
         # Without an objective phi is the violation itself, and there is nothing to relax.
         if self._form.objective_weight and within_limits and all(self._improves_on(old, there) for old in self._filter):
             # Near feasibility, a step that promises a lower cost has to deliver it (the switching condition).
@@ -98,18 +100,18 @@ class LineSearch:
             nearly_feasible = here.residual <= self._first_residual / RESIDUAL_RANGE
             if nearly_feasible and alpha * fall**SWITCH_COST_POWER > here.residual**SWITCH_RESIDUAL_POWER:
                 if there.cost <= here.cost - ARMIJO * alpha * fall + ROUNDING * abs(here.cost):
-                    return "f"
+                    return StepKind.LOWER_COST
             elif self._improves_on(here, there):
-                return "h"
+                return StepKind.FILTER
         lower = there.phi <= here.phi + ARMIJO * alpha * min(self._slope, 0.0) + ROUNDING * abs(here.phi)
-        return "p" if lower else ""
+        return StepKind.LOWER_PHI if lower else None
 
     @staticmethod
     def _improves_on(old: Merit, new: Merit) -> bool:
         margin = FILTER_MARGIN * old.residual
         return new.residual < old.residual - margin or new.cost <= old.cost - margin + ROUNDING * abs(old.cost)
 
-    def _correct(self, point: Point, stage: Stage, trial: Point, residual: float) -> str:
+    def _correct(self, point: Point, stage: Stage, trial: Point, residual: float) -> StepKind | None:
         """Take back the constraints' curvature, on the factorisation at hand."""
         form, step, corrected = self._form, self._subproblem.direction.step, self._corrected.step
         rows = slice(form.n, form.n + form.m)
@@ -132,4 +134,4 @@ class LineSearch:
             if there.residual > SLOWEST_CORRECTION * residual:
                 break
             residual = there.residual
-        return ""
+        return None

@@ -2,31 +2,57 @@
 
 import numpy as np
 
+from casppd.linalg.kkt import Inertia
 from casppd.solver.inner.path_following import follow_path
 from casppd.solver.staged.descent import Descent
-from casppd.solver.state.monitor import StepReport
+from casppd.solver.state.monitor import StepKind, StepReport
 from casppd.solver.state.optimality import OptimalityTest
 from casppd.solver.state.point import move
 from casppd.solver.state.stage import Stage
 
-DUAL_SHIFT = 1e-13
-MOST_STEPS = 100
+DUAL_SHIFT = 1e-10  # at first; it falls if it holds the rows back
+MOST_WARM_STEPS, MOST_STEPS = 12, 200
 INNER_TOLERANCE = 0.1  # of tol
 FAILED = 1e-5  # an error that an infeasible or unbounded QP leaves
 
 
-def solve_in_one_pass(descent: Descent, test: OptimalityTest, tau: float, damping: float) -> StepReport | None:
+def _start_afar(descent: Descent) -> bool:
+    """As far inside the bounds as a full Newton step would end outside them (Nocedal and Wright 2006, 16.6)."""
+    bounds, subproblem, point = descent.form.bounds, descent.subproblem, descent.point
+    inner, variable, sign = subproblem.inner, bounds.variable, bounds.sign
+    if not len(variable):
+        return True
+    inner.mu[:] = inner.gap
+    subproblem.linearise()
+    newton = subproblem.aim(0.0, 0.0) if subproblem.factorise() is Inertia.CONVEX else None
+    if newton is None:
+        return False
+    inner.x[:] += newton.step.x
+    reached = point.gap + newton.step.gap
+    depth = max(1.0, -reached.min())
+    least = np.minimum(depth, bounds.width / 4)
+    pushed = reached < least
+    inner.x[variable[pushed]] = (sign * (least - point.gap))[pushed]
+    inner.gap[:] = np.maximum(point.gap + sign * inner.x[variable], least)
+    inner.mu[:] = max(1.0, np.abs(newton.step.mu).max())
+    return True
+
+
+def solve_in_one_pass(descent: Descent, test: OptimalityTest, stage: Stage, is_warm: bool) -> StepReport | None:
     """Move the iterate to the solution, or leave it and return None."""
     form, subproblem, trial = descent.form, descent.subproblem, descent.trial
     descent.monitor.begin_iteration()
     descent.convexifier.load(descent.point)
-    subproblem.begin(descent.point, Stage(form.omega, np.zeros(form.m), tau, damping))
-    subproblem.shift, subproblem.dual_shift = 0.0, DUAL_SHIFT
-    if not follow_path(subproblem, INNER_TOLERANCE * descent.monitor.settings.tol, MOST_STEPS):
-        return None
-    change = move(form.bounds, descent.point, subproblem.direction, 1.0, tau, trial)
-    if form.evaluate(trial) and form.differentiate(trial) and test.measure(trial).scaled <= FAILED:
-        descent.accept_trial()
-        return StepReport(change, 0.0, 1.0, 1.0, 1, "q")
-    form.differentiate(descent.point)
+    for most_steps in (MOST_WARM_STEPS, MOST_STEPS)[not is_warm :]:
+        subproblem.begin(descent.point, stage)
+        subproblem.shift, subproblem.dual_shift = 0.0, DUAL_SHIFT
+        if most_steps == MOST_STEPS and not _start_afar(descent):
+            break
+        if not follow_path(subproblem, INNER_TOLERANCE * descent.monitor.settings.tol, most_steps):
+            break
+        change = move(form.bounds, descent.point, subproblem.direction, 1.0, stage.tau, trial)
+        if form.evaluate(trial) and form.differentiate(trial) and test.measure(trial).scaled <= FAILED:
+            descent.accept_trial()
+            return StepReport(change, 0.0, 1.0, 1.0, 1, StepKind.QUADRATIC)
+        form.differentiate(descent.point)
     return None

@@ -2,22 +2,34 @@
 
 import numpy as np
 
-from casppd.solver.staged import quadratic
-from casppd.solver.staged.curvature import MOST_SADDLES, leave_saddle
+from casppd.solver.staged.anchor import Anchor
+from casppd.solver.staged.curvature import MOST_SADDLES, leave_saddle, pass_inflection
 from casppd.solver.staged.descent import Descent
 from casppd.solver.staged.feasibility import Feasibility, reduce_violation
 from casppd.solver.staged.multipliers import LARGEST_ESTIMATE, estimate_multipliers
+from casppd.solver.staged.quadratic import solve_in_one_pass
 from casppd.solver.staged.schedule import FIRST_TAU, Schedule, final_tau
 from casppd.solver.staged.start import Start
 from casppd.solver.state.form import Form
-from casppd.solver.state.monitor import Monitor, StepReport
-from casppd.solver.state.optimality import OptimalityTest
-from casppd.solver.state.progress import Progress
+from casppd.solver.state.monitor import Monitor, StepKind, StepReport
+from casppd.solver.state.optimality import Errors, OptimalityTest
+from casppd.solver.state.progress import Flight, Progress, has_settled
+from casppd.solver.state.stage import Stage
 from casppd.solver.state.status import Status
 
 SADDLE_TAU = 1e-4  # with which the solve goes on after leaving a saddle
+PENALTY_AFTER_QP = 1e-13
 RESTORED = 0.1  # of the violation; each further restoration asks for this factor more
 MOST_RESTORATIONS = 10
+
+# The scaling is revised once a scaled variable, or a derivative of a row or of the objective, is beyond these.
+LARGEST_VARIABLE, STEEPEST_ROW, STEEPEST_OBJECTIVE = 1e3, 1e4, 1e5
+MOST_RESCALINGS = 10
+LEAST_PRODUCT = 0.01  # of tau, for each bound's gap times multiplier afterwards
+
+TIGHTENING = 1e-4  # of the penalty, on going back to the anchor
+CEILING = 3.0  # times the anchor's residual, which relaxed steps may not exceed from then on
+MOST_RETURNS = 2
 
 
 class StagedRun:
@@ -25,36 +37,85 @@ class StagedRun:
 
     def __init__(self, form: Form, monitor: Monitor, test: OptimalityTest, start: Start) -> None:
         self._form, self._monitor, self._test, self._settings = form, monitor, test, monitor.settings
-        self.descent = Descent(form, monitor, start.point)
-        self._penalty, self._may_be_convex_qp = start.penalty, form.is_quadratic
-        self._saddles = self._restorations = 0
+        self.descent = Descent(form, monitor, start.point, start.may_project)
+        self._start, self._penalty, self._may_be_convex_qp = start, start.penalty, form.is_quadratic
+        self._saddles = self._restorations = self._rescalings = self._returns = 0
+        self._anchor, self._flight = Anchor(start.point), Flight(form.units, start.point.f[1])
         self._begin_stages(start.tau, keep_multipliers=start.is_warm)
 
     def run(self, step: StepReport | None) -> Status:
         """`step` is what the log shows as having led to the start; later it is None if no step was found."""
         while True:
-            point, stage = self.descent.point, self._schedule.stage
-            self.errors = errors = self._test.measure(point, stage)
-            if step is not None:
-                self._monitor.record(point, errors, stage.tau, step)
-
-            if self._progress.has_diverged(errors, point.f[0]):
+            point, errors = self.descent.point, self._measure(step)
+            if self._flight.has_diverged(point, errors):
                 return Status.DIVERGING
             if self._progress.has_converged(errors, step):
                 if not self._leave_saddle(step):
                     return Status.SOLVED
-                step = StepReport(kind="n")
+                step = StepReport(kind=StepKind.NEGATIVE_CURVATURE)
+            elif step is not None and self._is_buying_cost():
+                self._go_back()
+                step = StepReport(kind=StepKind.RETRY)
+            elif step is not None and self._has_outgrown_scaling():
+                self._rescale()
+                step = self._descend(step._replace(trials=0))
+            elif self._progress.has_exploded(errors):
+                return Status.DIVERGING
             elif step is None or self._progress.has_stalled(errors, step):
+                if self._flight.is_far_out:
+                    return Status.DIVERGING
                 outcome = self._restore_feasibility()
                 if outcome is not Feasibility.RESTORED:
                     return Status.INFEASIBLE if outcome is Feasibility.STATIONARY else Status.STALLED
-                step = StepReport(kind="r")
+                step = StepReport(kind=StepKind.FEASIBILITY)
+            elif self._progress.is_going_nowhere(errors, point.f[1]):
+                return Status.STALLED
             else:
                 step = self._solve_quadratic() or self._descend(step)
 
+    def _measure(self, step: StepReport | None) -> Errors:
+        point, stage = self.descent.point, self._schedule.stage
+        self.errors = self._test.measure(point, stage)
+        if self.errors.stationarity > self._settings.tol and self.errors.is_feasible and has_settled(step):
+            self.errors = self._test.measure_with_rounding(point, stage)
+        if step is not None:
+            self._monitor.record(point, self.errors, stage.tau, step)
+        return self.errors
+
+    def _is_buying_cost(self) -> bool:
+        if not self._form.m or self._settings.omega or self._returns == MOST_RETURNS:
+            return False
+        return self._anchor.is_left_behind(self.descent.point, self.errors, self._schedule.stage.tau)
+
+    def _go_back(self) -> None:
+        point = self.descent.point
+        point.data[:] = self._anchor.point.data
+        self._form.evaluate(point)
+        self._form.differentiate(point)
+        self._returns += 1
+        self._penalty *= TIGHTENING
+        self._begin_stages(self._anchor.tau, keep_multipliers=False)
+        self.descent.line_search.ceiling = CEILING * max(1.0, float(np.abs(point.c).sum()))
+
+    def _has_outgrown_scaling(self) -> bool:
+        errors = self.errors
+        is_steep = errors.steepest_row > STEEPEST_ROW or errors.steepest_objective > STEEPEST_OBJECTIVE
+        is_outgrown = is_steep or errors.largest_z > LARGEST_VARIABLE
+        return is_outgrown and not errors.is_feasible and self._rescalings < MOST_RESCALINGS
+
+    def _rescale(self) -> None:
+        form, point, old = self._form, self.descent.point, self._form.units
+        self._rescalings += 1
+        form.rescale(point)
+        self.descent, self._anchor = Descent(form, self._monitor, point, self._start.may_project), Anchor(point)
+        tau = min(FIRST_TAU, self._schedule.stage.tau * max(1.0, form.units.objective / old.objective))
+        np.maximum(point.mu, LEAST_PRODUCT * tau / point.gap, out=point.mu)
+        self._begin_stages(tau, keep_multipliers=False)
+        self.errors = self._test.measure(point, self._schedule.stage)
+
     def _begin_stages(self, tau: float, keep_multipliers: bool) -> None:
         reference = self.descent.point.y if keep_multipliers else None
-        self._schedule = Schedule(self._form, self._settings.tol, tau, self._penalty, reference)
+        self._schedule = Schedule(self._form, self._settings.tol, tau, self._penalty, reference, self._rescalings > 0)
         self._progress = Progress(self._settings)
         self.descent.line_search.forget()
         self.descent.proximal = 0.0
@@ -68,20 +129,22 @@ class StagedRun:
         if not self._may_be_convex_qp:
             return None
         self._may_be_convex_qp = False
-        tau = final_tau(self._form, self._settings.tol, self._form.units.objective)
-        step = quadratic.solve_in_one_pass(self.descent, self._test, tau, self._schedule.stage.damping)
+        tau = final_tau(self._form, self._settings.tol, self.errors.size)
+        stage = Stage(self._form.omega, np.zeros(self._form.m), tau, self._schedule.stage.damping)
+        step = solve_in_one_pass(self.descent, self._test, stage, self._start.is_warm)
         if step is not None:
-            self._penalty = quadratic.DUAL_SHIFT
+            self._penalty = min(self.descent.subproblem.dual_shift, PENALTY_AFTER_QP)
             self._begin_stages(tau, keep_multipliers=True)
         return step
 
     def _leave_saddle(self, last: StepReport | None) -> bool:
-        # A last step with the exact Hessian has shown the curvature to be positive.
-        if last is not None and last.trials and not last.shift and not self.descent.convexifier.changed:
-            return False
-        if self._saddles == MOST_SADDLES or not leave_saddle(self.descent, self._schedule.stage):
+        descent, stage = self.descent, self._schedule.stage
+        # A last step with the exact Hessian has shown the curvature not to be negative.
+        is_convex = last is not None and last.trials and not last.shift and not descent.convexifier.changed
+        if self._saddles == MOST_SADDLES or not (pass_inflection if is_convex else leave_saddle)(descent, stage):
             return False
         self._saddles += 1
+        self._monitor.disprove_best()
         point = self.descent.point
         np.maximum(point.mu, SADDLE_TAU / np.maximum(point.gap, 1.0), out=point.mu)
         self._begin_stages(SADDLE_TAU, keep_multipliers=True)
@@ -89,11 +152,7 @@ class StagedRun:
 
     def _restore_feasibility(self) -> Feasibility:
         form, monitor, point, settings = self._form, self._monitor, self.descent.point, self._settings
-        if (
-            settings.omega
-            or self.errors.violation <= settings.acceptable_tol
-            or self._restorations == MOST_RESTORATIONS
-        ):
+        if settings.omega or self.errors.is_feasible or self._restorations == MOST_RESTORATIONS:
             return Feasibility.STALLED
         self._restorations += 1
         outcome = reduce_violation(form, monitor, self._test, point, RESTORED**self._restorations, np.ones(form.m))

@@ -6,14 +6,16 @@ import numpy as np
 
 from casppd.arrays import Floats
 from casppd.solver.state.form import Form
-from casppd.solver.state.monitor import StepReport
+from casppd.solver.state.monitor import StepKind, StepReport
 from casppd.solver.state.optimality import Errors
 from casppd.solver.state.stage import Stage
 
 FIRST_TAU = 0.1
 FIRST_PENALTY = 1e-4
 SMALLEST_PENALTY = 1e-22
+SMALLEST_SHARE = 1e-4  # of a row's scale, as far as the penalty follows it
 DAMPING = 1e-5
+RESCALED_DAMPING = 1e-2  # or a variable that only the barrier drives would outgrow one scale after another
 
 # tau falls once the stage's error and the infeasibility are below these multiples of it.
 STAGE_SOLVED, STAGE_FEASIBLE = 100.0, 10.0
@@ -24,6 +26,7 @@ PROGRESS = 0.9  # of the error, which earns a new reference
 BIAS_DOMINATES = 0.5  # of the infeasibility, if the stage's own residual is no more
 FEASIBILITY_GAIN = 0.25  # without which a new reference comes with a tighter penalty
 PENALTY_FACTOR = 0.01
+MOST_HELD = 8  # steps
 PENALTY_PER_ERROR = 1e-6
 
 
@@ -42,15 +45,18 @@ def final_tau(form: Form, tol: float, size: float) -> float:
 
 
 class Schedule:
-    def __init__(self, form: Form, tol: float, tau: float, penalty: float, reference: Floats | None) -> None:
+    def __init__(
+        self, form: Form, tol: float, tau: float, penalty: float, reference: Floats | None, is_rescaled: bool
+    ) -> None:
         self._form, self._tol = form, tol
         self._w = penalty
         # A row that was scaled down has large multipliers, and keeps the penalty of the user's units.
-        self._row_share = np.minimum(1.0, form.units.row) ** 2
-        damping = 0.0 if form.tau else DAMPING
+        self._row_share = np.clip(form.units.row, SMALLEST_SHARE, 1.0) ** 2
+        damping = 0.0 if form.tau else RESCALED_DAMPING if is_rescaled else DAMPING
         self.stage = Stage(np.empty(form.m), np.empty(form.m), max(tau, form.tau), damping)
         self._move_reference(np.zeros(form.m) if reference is None else reference)
         self._error = self._primal = math.inf
+        self._held = 0
 
     def _move_reference(self, y: Floats) -> None:
         w = np.maximum(SMALLEST_PENALTY, self._w * self._row_share)
@@ -66,13 +72,16 @@ class Schedule:
         return self._update_penalty(y, errors) or lowered
 
     def _update_barrier(self, errors: Errors, step: StepReport) -> bool:
-        tau, floor = self.stage.tau, final_tau(self._form, self._tol, errors.size)
+        tau, floor = (
+            self.stage.tau,
+            final_tau(self._form, self._tol, errors.size / max(1.0, self.stage.damping * errors.largest_z)),
+        )
         stage_error = errors.of_stage
         while stage_error <= STAGE_SOLVED * tau and errors.primal <= STAGE_FEASIBLE * tau and tau > floor:
             tau = lower_tau(tau, floor)
             stage_error = max(stage_error, errors.complementarity - tau)
         # After a step too tiny to judge, the stage is as solved as rounding allows.
-        if step.kind == "t" and tau == self.stage.tau and errors.primal <= STAGE_SOLVED * tau:
+        if step.kind is StepKind.TINY and tau == self.stage.tau and errors.primal <= STAGE_SOLVED * tau:
             tau = min(tau, lower_tau(tau, floor))
         if tau == self.stage.tau:
             return False
@@ -86,6 +95,10 @@ class Schedule:
         if not len(y) or not (biased or error <= PROGRESS * self._error):
             return False
         if biased and errors.primal > FEASIBILITY_GAIN * self._primal:
+            # The rows may be inconsistent by this little. A tighter penalty would ruin the point: finish it first.
+            if errors.is_feasible and not errors.is_acceptable and self._held < MOST_HELD:
+                self._held += 1
+                return False
             self._w *= PENALTY_FACTOR
         self._w = max(SMALLEST_PENALTY, min(self._w, penalty_for(error, self._tol)))
         self._move_reference(y)

@@ -23,6 +23,7 @@ class Start(NamedTuple):
     tau: float
     penalty: float
     is_warm: bool
+    may_project: bool = True
 
 
 def cold_start(form: Form, monitor: Monitor, guess: Floats, penalty: float = FIRST_PENALTY) -> Start | None:

@@ -9,12 +9,24 @@ from casppd.solver.state.point import Bounds, Point
 
 
 class Units(NamedTuple):
-    """The scaling, by which optimality is judged in the user's units."""
+    """A scaling. Its arrays are never changed once it is in use."""
 
     variable: Floats  # the user's variable is z times this
     row: Floats  # c is the user's row times this
     target: Floats  # the right-hand side that c has had subtracted
+    typical: Floats  # the size of z that the guess and the bounds suggested: 1, until the scaling is revised
     objective: float  # f is the user's objective times this
+
+
+def convert(point: Point, bounds: Bounds, old: Units, new: Units) -> None:
+    """Bring a point into other units."""
+    stretch, weight = old.variable / new.variable, new.objective / old.objective
+    point.z[:] *= stretch
+    point.gap[:] *= stretch[bounds.variable]
+    point.mu[:] *= weight / stretch[bounds.variable]
+    point.y[:] *= weight * old.row / new.row
+    point.c[:] *= new.row / old.row
+    point.f[0] *= weight
 
 
 class Form(Protocol):
@@ -24,8 +36,6 @@ class Form(Protocol):
     units: Units
     omega: Floats  # the user's penalty parameter for each scaled row
     tau: float  # the user's barrier weight for the scaled objective
-    guess: Floats
-    multiplier_guess: Floats | None
     is_quadratic: bool  # f is quadratic and c is affine
     has_hessian: bool
 
@@ -33,6 +43,18 @@ class Form(Protocol):
     gradient: Floats
     projection: Projection | None  # of the first entries of kkt.hessian; the others are the regulariser's
     objective_weight: float  # 1, or 0 while only feasibility is sought
+
+    @property
+    def guess(self) -> Floats: ...
+
+    @property
+    def multiplier_guess(self) -> Floats | None: ...
+
+    def set_units(self, units: Units) -> None:
+        """Go back to an earlier scaling."""
+
+    def rescale(self, point: Point) -> None:
+        """Scale anew at the point, where the form is differentiated, and bring the point into the new units."""
 
     def evaluate(self, point: Point) -> bool:
         """Fill in point.f and point.c; False if they are not finite."""

@@ -2,7 +2,7 @@
 
 import math
 
-from casppd.solver.state.monitor import Record
+from casppd.solver.state.monitor import Record, StepKind
 
 HEADER = "iter    objective    inf_pr   inf_du lg(mu)  ||d||  lg(rg) alpha_du alpha_pr  ls inner"
 ROWS_PER_HEADER = 10
@@ -16,9 +16,11 @@ def print_iteration(number: int, record: Record) -> None:
     if number % ROWS_PER_HEADER == 0:
         print(HEADER)
     step = record.step
+    letter = step.kind.value.upper() if step.is_corrected else step.kind.value
+    phase = "r" if step.kind is StepKind.FEASIBILITY else " "
     print(
-        f"{number:4d}{'r' if step.kind == 'r' else ' '}{record.objective:14.7e} {record.violation:8.2e} "
+        f"{number:4d}{phase}{record.objective:14.7e} {record.violation:8.2e} "
         f"{record.stationarity:8.2e} {_exponent(record.tau)} {step.change:8.2e} {_exponent(step.shift)} "
-        f"{step.alpha_dual:8.2e} {step.alpha_primal:8.2e}{step.kind} {step.trials:2d} {record.inner_iterations:5d}",
+        f"{step.alpha_dual:8.2e} {step.alpha_primal:8.2e}{letter} {step.trials:2d} {record.inner_iterations:5d}",
         flush=True,
     )

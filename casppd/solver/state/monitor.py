@@ -1,13 +1,34 @@
 """Keeps the record of a solve: counts, times, the iteration history, the limits and the best point."""
 
+import enum
+import math
 from collections.abc import Callable
 from time import perf_counter
 from typing import NamedTuple
 
-from casppd.solver.state.optimality import Errors
+from casppd.solver.state.optimality import NOTICEABLE_GRADIENT, Errors
 from casppd.solver.state.point import Point, new_point
 from casppd.solver.state.settings import Settings
 from casppd.solver.state.status import Status, Stop
+
+CLEAR_GAIN = 0.5
+OTHER_OBJECTIVE = 1e-4  # relative
+
+
+class StepKind(enum.Enum):
+    """Why a step was taken, and its letter in the log."""
+
+    START = " "
+    RETRY = "s"
+    LOWER_COST = "f"
+    FILTER = "h"
+    LOWER_PHI = "p"
+    TINY = "t"
+    QUADRATIC = "q"
+    FEASIBILITY = "r"
+    NEGATIVE_CURVATURE = "n"
+    WATCHDOG = "w"
+    EXTRA_NEWTON = "N"
 
 
 class StepReport(NamedTuple):
@@ -16,7 +37,8 @@ class StepReport(NamedTuple):
     alpha_primal: float = 0.0
     alpha_dual: float = 0.0
     trials: int = 0
-    kind: str = " "  # a letter for the log
+    kind: StepKind = StepKind.START
+    is_corrected: bool = False  # to second order
 
 
 class Record(NamedTuple):
@@ -77,19 +99,39 @@ class Monitor:
         self.best.data[:] = point.data
         self.best_errors = errors
 
+    def disprove_best(self) -> None:
+        """The solver has found a way down from the point that it kept, which is therefore no solution."""
+        if self.best_errors is not None:
+            self.best_errors = self.best_errors._replace(error=math.inf, is_acceptable=False)
+
     def _improves(self, point: Point, errors: Errors) -> bool:
-        """Nearer to optimal; or, while no point is acceptable, no less feasible and lower."""
-        if self.best is None or self.best_errors is None or errors.error <= self.best_errors.error:
+        """The one rule for the point to return: acceptable, or else feasible and low, or else least infeasible."""
+        if self.best is None or (best := self.best_errors) is None:
             return True
-        acceptable = self.settings.acceptable_tol
-        feasible = errors.violation <= max(self.best_errors.violation, acceptable)
-        return self.best_errors.error > acceptable and feasible and bool(point.f[1] < self.best.f[1])
+        if not best.is_acceptable:
+            if best.is_feasible:
+                return errors.is_acceptable or errors.is_feasible and bool(point.f[1] <= self.best.f[1])
+            return errors.violation <= best.violation
+        if errors.is_acceptable and errors.error <= max(CLEAR_GAIN * best.error, self.settings.tol):
+            return True
+        # It is no solution if a feasible point is clearly lower, or if its objective was owed to its violation.
+        rise = (point.f[1] - self.best.f[1]) / max(abs(self.best.f[1]), best.size / best.units.objective)
+        if abs(rise) <= OTHER_OBJECTIVE or best.error <= self.settings.tol and rise > 0.0:
+            return False
+        if rise < 0.0:
+            return errors.violation <= max(best.violation, self.settings.tol)
+        return (
+            self.settings.tol < best.violation
+            and errors.violation <= CLEAR_GAIN * best.violation
+            and best.violation >= best.error
+        )
 
     def final_status(self, status: Status) -> Status:
-        """A solve that could go no further has succeeded all the same if its best point is good enough."""
-        if self.best_errors is None or status in (Status.SOLVED, Status.USER_STOP, Status.DIVERGING):
+        """What is claimed for that point. A solve that could go no further may have succeeded all the same."""
+        best = self.best_errors
+        if best is None or status in (Status.USER_STOP, Status.DIVERGING):
             return status
-        if self.best_errors.error <= self.settings.tol:
-            return Status.SOLVED
-        stuck = status.unified != "SOLVER_RET_LIMITED"
-        return Status.ACCEPTABLE if stuck and self.best_errors.error <= self.settings.acceptable_tol else status
+        if best.error <= self.settings.tol:
+            is_plain = best.plain_gradient <= NOTICEABLE_GRADIENT * max(1.0, self.settings.tol / Settings.tol)
+            return Status.SOLVED if is_plain else Status.ACCEPTABLE
+        return Status.ACCEPTABLE if best.is_acceptable and status.unified != "SOLVER_RET_LIMITED" else status

@@ -2,17 +2,20 @@
 
 import math
 
+from casppd.arrays import largest
+from casppd.solver.state.form import Units
 from casppd.solver.state.monitor import StepReport
-from casppd.solver.state.optimality import Errors
+from casppd.solver.state.optimality import NOTICEABLE_GRADIENT, Errors
+from casppd.solver.state.point import Point
 from casppd.solver.state.settings import Settings
 
-# Once the optimality test is passed, a few more steps are taken if the user's units may be hiding an error.
-UNITLESS_FACTOR = 10.0  # of tol
+# Once the optimality test is passed, steps go on while the rows' own terms or the user's units show an error.
+OWN_VIOLATION = 1e4  # times tol
 SETTLED_CHANGE = 1e-7
-POLISHING_STEPS = 10
+POLISHING_STEPS = 15
 
 DIVERGED = 1e20
-FAR_OUT, STILL_FALLING = 1e13, 1e-3
+FAR_OUT = 1e12  # times its start, where rounding rather than a minimum stops a falling objective
 RUNAWAY = 1e8  # growth of the violation that shows the penalty to be too weak
 
 # A run has stalled after so many steps without this gain: acceptable ones, tiny ones, or blocked ones.
@@ -21,35 +24,45 @@ ACCEPTABLE_STEPS = 15
 TINY_STEPS, TINY_CHANGE = 10, 1e-9
 BLOCKED_STEPS, BLOCKED_ALPHA, HUGE_MULTIPLIER = 10, 0.05, 1e10
 
+# Slow trends show from one window of steps to the next.
+WINDOW = 60
+LOWER = 1e-6  # relative, of the objective
+FLIGHT_WINDOWS, FLIGHT_GROWTH, FLIGHT_DEPTH = 3, 1.2, 1e4
+
+
+def has_settled(step: StepReport | None) -> bool:
+    return step is None or (step.trials > 0 and step.change <= SETTLED_CHANGE)
+
 
 class Progress:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._polishing = self._acceptable = self._tiny = self._blocked = 0
         self._least_primal = self._least_error = math.inf
-        self._first_primal = self._first_size = 0.0
+        self._first_primal = 0.0
+        self._steps, self._lows, self._earlier_lows = 0, [math.inf] * 3, [math.inf] * 3
 
     def has_converged(self, errors: Errors, step: StepReport | None) -> bool:
         tol = self._settings.tol
         if not errors.error <= tol:
             return False
         self._polishing += 1
-        settled = step is None or (step.trials > 0 and step.change <= SETTLED_CHANGE)
-        return errors.unitless <= UNITLESS_FACTOR * tol or settled or self._polishing > POLISHING_STEPS
+        is_clean = errors.own_violation <= OWN_VIOLATION * tol and errors.plain_gradient <= max(
+            10 * tol, NOTICEABLE_GRADIENT / 100
+        )
+        is_still = step is None or step.trials > 0 and step.change <= TINY_CHANGE and self._polishing > 2
+        return is_clean or is_still or self._polishing > POLISHING_STEPS
 
-    def has_diverged(self, errors: Errors, objective: float) -> bool:
+    def has_exploded(self, errors: Errors) -> bool:
         self._first_primal = self._first_primal or max(1.0, errors.primal)
-        self._first_size = self._first_size or max(1.0, errors.largest_z)
-        # An objective like -log(x) passes the test far out, though doubling x still lowers it as much as ever.
-        flat = errors.error <= self._settings.tol and errors.unitless > STILL_FALLING
-        if flat and errors.largest_z > FAR_OUT * self._first_size:
-            return True
-        return errors.largest_z > DIVERGED or objective < -DIVERGED or errors.primal > RUNAWAY * self._first_primal
+        return errors.primal > RUNAWAY * self._first_primal
 
     def has_stalled(self, errors: Errors, step: StepReport) -> bool:
         idle = not errors.error < GAIN * self._least_error
         self._least_error = min(self._least_error, errors.error)
-        self._acceptable = self._acceptable + 1 if idle and errors.error <= self._settings.acceptable_tol else 0
+        self._acceptable = (
+            self._acceptable + 1 if idle and (errors.is_acceptable or self._acceptable and errors.is_feasible) else 0
+        )
         self._tiny = self._tiny + 1 if idle and step.trials and step.change < TINY_CHANGE else 0
         if errors.primal < GAIN * self._least_primal or errors.violation <= self._settings.tol or self._settings.omega:
             self._least_primal, self._blocked = errors.primal, 0
@@ -57,3 +70,36 @@ class Progress:
             is_blocked = step.alpha_primal < BLOCKED_ALPHA or errors.largest_y > HUGE_MULTIPLIER
             self._blocked = self._blocked + 1 if is_blocked else 0
         return self._acceptable >= ACCEPTABLE_STEPS or self._tiny >= TINY_STEPS or self._blocked >= BLOCKED_STEPS
+
+    def is_going_nowhere(self, errors: Errors, objective: float) -> bool:
+        """Whether a whole window of steps has set no record in the violation, the error or the objective.
+
+        The first window's objectives do not count, as they may be far from feasible.
+        """
+        self._lows = lows = list(map(min, self._lows, (errors.primal, errors.scaled, objective)))
+        self._steps += 1
+        if self._steps % WINDOW:
+            return False
+        (primal, error, lowest), self._lows = self._earlier_lows, [math.inf] * 3
+        self._earlier_lows = [min(primal, lows[0]), min(error, lows[1]), lows[2] if self._steps > WINDOW else math.inf]
+        return lows[0] >= GAIN * primal and lows[1] >= GAIN * error and lows[2] >= lowest - LOWER * abs(lowest)
+
+
+class Flight:
+    """Watches for an objective that falls without end, in the units of the start."""
+
+    def __init__(self, units: Units, objective: float) -> None:
+        self._units, self._start = units, objective * units.objective
+        self._steps, self._windows, self._depth = 0, 0, 0.0
+        self.is_far_out = False
+
+    def has_diverged(self, point: Point, errors: Errors) -> bool:
+        depth, size = self._start - point.f[1] * self._units.objective, errors.largest_z
+        if errors.units is not self._units:
+            size = largest(point.z * errors.units.variable / self._units.variable)
+        self.is_far_out = depth > FAR_OUT * max(1.0, abs(self._start))
+        self._steps += 1
+        if self._steps % WINDOW == 0:
+            is_flying = depth > FLIGHT_GROWTH * self._depth and depth > FLIGHT_DEPTH * max(1.0, abs(self._start))
+            self._windows, self._depth = self._windows + 1 if is_flying else 0, depth
+        return size > DIVERGED or depth > DIVERGED * max(1.0, abs(self._start)) or self._windows == FLIGHT_WINDOWS

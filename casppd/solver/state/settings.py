@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 PAPER_WEIGHT = 1e-7  # the paper's rho, omega and tau (Section 2)
-ACCEPTABLE_FACTOR = 100.0  # of tol, unless acceptable_tol is given
 
 
 @dataclass(frozen=True)
@@ -13,6 +12,13 @@ class Settings:
     method: str = "staged"
     tol: float = 1e-8
     acceptable_tol: float = 1e-6  # what counts as success once no more progress is possible
+    # Absolute limits in the user's units, as in Ipopt. None is no limit unless the tolerance above is loosened.
+    constr_viol_tol: float | None = None
+    acceptable_constr_viol_tol: float | None = None
+    dual_inf_tol: float = math.inf
+    acceptable_dual_inf_tol: float = math.inf
+    compl_inf_tol: float = math.inf
+    acceptable_compl_inf_tol: float = math.inf
     max_iter: int = 3000
     max_wall_time: float = math.inf  # seconds
     max_memory: float = 8192.0  # MiB for the factorisation
@@ -21,7 +27,7 @@ class Settings:
     omega: float = 0.0  # constraints are penalised by |c|^2 / (2 omega); zero makes them exact
     tau: float = 0.0  # weight of the barrier; zero drives it below tol
     S: Any = None  # a SciPy sparse matrix; None is the identity
-    convexify: str = "shift"
+    convexify: str = "projection"
     hessian_approximation: str = "exact"
     evaluation: str = "auto"
     threads: int = 1
