@@ -23,8 +23,8 @@ class PatternWarning(UserWarning):
 
 
 class _LeftToCasadi(Exception):
-    def __init__(self, reason: str, expand: bool) -> None:
-        self.reason, self.expand = reason, expand
+    def __init__(self, reason: str, expand: bool, may_expand: bool = True) -> None:
+        self.reason, self.expand, self.may_expand = reason, expand, may_expand
 
 
 def _by_pattern(expressions: Expressions, is_forced: bool, exact_hessian: bool) -> PatternFunctions:
@@ -36,7 +36,7 @@ def _by_pattern(expressions: Expressions, is_forced: bool, exact_hessian: bool) 
     try:
         graph = reader.read(function, is_readable=is_scalar)
     except TooLarge as error:
-        raise _LeftToCasadi(f"{error} is too large to write out", expand=False) from None
+        raise _LeftToCasadi(f"{error} is too large to write out", expand=False, may_expand=False) from None
     called = [reader.macros[int(number)] for number in np.unique(graph.value[graph.op == ops.CALL])]
     slow = list(dict.fromkeys(macro.name for macro in called if isinstance(macro, Opaque)))
     is_plain = all(isinstance(macro, Opaque | Subgraph) for macro in reader.macros)
@@ -57,14 +57,14 @@ def make_functions(
     if evaluation == "casadi":
         reason = "as asked"
     elif given := [name for name in ("grad_f", "jac_g", "hess_lag") if getattr(options, name) is not None]:
-        reason = f"option {given[0]} is given"
+        reason = f"{given[0]} is given"
     elif evaluation == "auto" and options.function_options.get("jit"):
         reason = "option jit is set"
     else:
         try:
             return _by_pattern(expressions, evaluation == "patterns", exact_hessian)
         except _LeftToCasadi as choice:
-            reason, expand = choice.reason, choice.expand
+            reason, expand = choice.reason, choice.expand or expand and choice.may_expand
         except MemoryError:
             raise
         except Exception as error:

@@ -10,6 +10,7 @@ from casppd.arrays import Indices, as_indices
 from casppd.derivatives import operations as ops
 from casppd.derivatives.graph import Graph, Writer, tidy
 from casppd.derivatives.macros import Builder, Macro, Opaque
+from casppd.derivatives.tables import has_linear_spline
 from casppd.derivatives.tape import read_tape, readable
 
 # What can be computed of a pattern. The last is the gradient of its weighted outputs in its parameters.
@@ -54,6 +55,8 @@ class Pattern:
             if what == JACOBIAN:
                 derivative = ca.jacobian(self._outputs, variables)
             elif what == HESSIAN:
+                if self.opaque and has_linear_spline(self.opaque.function):
+                    raise RuntimeError("CasADi would crash")
                 derivative = ca.triu(ca.hessian(ca.dot(weights, self._outputs), variables)[0])
             else:
                 derivative = ca.densify(ca.gradient(ca.dot(weights, self._outputs), parameters))

@@ -7,6 +7,7 @@ import numpy as np
 
 from casppd.derivatives import operations as ops
 from casppd.derivatives.matrices import product_size
+from casppd.derivatives.tape import decode
 
 SAMPLES = 400  # nodes whose size stands for that of all
 # CasADi expands a scalar operation, and we read it, in this share of the time in which we walk one MX node.
@@ -24,8 +25,13 @@ _MOVES = {
 
 
 def hides_derivatives(function: ca.Function) -> bool:
-    """Whether it declares an input or output not to be differentiated, which expanding would forget."""
-    return not (all(function.is_diff_in()) and all(function.is_diff_out()))
+    """Whether it has its own Jacobian, or parts that are not to be differentiated; expanding forgets both."""
+    if not (all(function.is_diff_in()) and all(function.is_diff_out())):
+        return True
+    if f"jac_{function.name()}" not in function.cache():
+        return False
+    # A Jacobian that CasADi has formed is in the cache too. Only the user's is stored, under a name of its own.
+    return f"jac_{function.name()}".encode() in decode(function.serialize())
 
 
 class Survey:

@@ -15,6 +15,7 @@ from casppd.derivatives.tape import decode
 MOST_COEFFICIENTS = 1024  # of one cell
 PROBES = (0.0, 0.31, 0.77, 1.0, -0.1, 1.1)  # shares of each axis at which our reading must agree with CasADi
 AGREEMENT = 1e-10
+_DEGREE = "BSplineCommon::degree"
 _FIELD_TYPES = {ord("d"): "<f8", ord("J"): "<i8"}
 
 
@@ -115,7 +116,7 @@ def read_table(function: ca.Function, is_linear: bool) -> Table | None:
             coefficients = _field(stored, "Interpolant::values")
         else:
             knots = np.split(_field(stored, "BSplineCommon::knots"), _field(stored, "BSplineCommon::offset")[1:-1])
-            degrees, coefficients = _field(stored, "BSplineCommon::degree").tolist(), _field(stored, "BSpline::coeffs")
+            degrees, coefficients = _field(stored, _DEGREE).tolist(), _field(stored, "BSpline::coeffs")
     except (ValueError, KeyError):
         return None
     table = Table(knots, degrees, coefficients, is_linear)
@@ -126,3 +127,18 @@ def read_table(function: ca.Function, is_linear: bool) -> Table | None:
     return (
         table if fits and is_clamped and table.cell_size <= MOST_COEFFICIENTS and table.agrees_with(function) else None
     )
+
+
+def has_linear_spline(function: ca.Function) -> bool:
+    """Whether it holds a B-spline of degree 1, on whose second derivative CasADi corrupts its heap."""
+    for part in (function, *function.find_functions()):
+        is_graph = part.class_name() == "MXFunction"
+        if (
+            part.class_name() == "BSplineInterpolant"
+            or is_graph
+            and ca.OP_BSPLINE in map(part.instruction_id, range(part.n_instructions()))
+        ):
+            _, *splines = decode(part.serialize({"debug": True})).split(_DEGREE.encode())
+            if any(_field(_DEGREE.encode() + rest, _DEGREE).min() <= 1 for rest in splines):
+                return True
+    return False

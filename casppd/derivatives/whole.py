@@ -1,6 +1,6 @@
 """A problem's functions as CasADi forms them, from the whole graph."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import casadi as ca
@@ -12,6 +12,7 @@ from casppd.derivatives.evaluator import Evaluator, evaluator_of
 from casppd.derivatives.expressions import Expressions, dense_column
 from casppd.derivatives.functions import Functions
 from casppd.derivatives.graph import AFFINE
+from casppd.derivatives.tables import has_linear_spline
 
 FEWEST_WORTH_KEEPING = 1000  # entries of a constant Jacobian; fewer cost less than a function of their own
 
@@ -23,8 +24,22 @@ class DerivativeOptions:
     grad_f: ca.Function | None = None  # (x, p) -> (f, gradient)
     jac_g: ca.Function | None = None  # (x, p) -> (g, Jacobian)
     hess_lag: ca.Function | None = None  # (x, p, lam_f, lam_g) -> Hessian
+    grad: ca.Function | None = None  # (x, p, lam_f, lam_g) -> (f, g, the Lagrangian's gradient in x and in p)
     expand: bool = False
     function_options: dict[str, Any] = field(default_factory=dict)  # such as jit
+
+    def negated(self) -> "DerivativeOptions":
+        """For the problem with -f."""
+
+        def with_signs(function: ca.Function | None, inputs: dict[int, int], outputs: dict[int, int]) -> Any:
+            if function is None:
+                return None
+            symbols = function.mx_in()
+            results = function.call([inputs.get(k, 1) * each for k, each in enumerate(symbols)])
+            return ca.Function(function.name(), symbols, [outputs.get(k, 1) * each for k, each in enumerate(results)])
+
+        hess_lag, grad = with_signs(self.hess_lag, {2: -1}, {}), with_signs(self.grad, {2: -1}, {})
+        return replace(self, grad_f=with_signs(self.grad_f, {}, {0: -1, 1: -1}), hess_lag=hess_lag, grad=grad)
 
 
 def _triplets(sparsity: ca.Sparsity) -> tuple[Indices, Indices]:
@@ -69,7 +84,8 @@ class WholeFunctions(Functions):
         self._constant_jacobian = False
         self._once: Evaluator | None = None  # a constant Jacobian, evaluated once for each solve
 
-        self.values = evaluator_of(used.function("nlp_fg", options.function_options), [self.x, self.p])
+        self._values = used.function("nlp_fg", options.function_options)
+        self.values = evaluator_of(self._values, [self.x, self.p])
         try:
             first, jacobian = self._first_derivatives()
         except RuntimeError as error:
@@ -139,6 +155,8 @@ class WholeFunctions(Functions):
             inputs = [*self._symbols(), lam_f, lam_g]
             hessian = given(*inputs)
             return ca.Function("nlp_hess_l", inputs, [hessian.T if hessian.sparsity().is_tril() else ca.triu(hessian)])
+        if (isinstance(x, ca.MX) or self._values.find_functions()) and has_linear_spline(self._values):
+            return None
         try:
             if self._constant_jacobian:
                 hessian = ca.triu(ca.jacobian(self._gradient, x, {"symmetric": True}))
@@ -154,6 +172,10 @@ class WholeFunctions(Functions):
 
     def parameter_gradient(self) -> Evaluator | None:
         x, p, f, g = self._used
+        if self._options.grad is not None:
+            inputs = [*self._symbols(), ca.MX.sym("lam_g", self.m)]
+            gradient = ca.densify(self._options.grad(*inputs[:2], 1.0, inputs[2])[3])
+            return evaluator_of(ca.Function("nlp_grad_p", inputs, [gradient]), [self.x, self.p, self.lam_g])
         lam_g = type(x).sym("lam_g", self.m)
         try:
             gradient = ca.densify(ca.gradient(f + ca.dot(lam_g, g), p))

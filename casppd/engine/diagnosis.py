@@ -14,7 +14,7 @@ from casppd.solver.state.status import Status
 MOST_LISTED = 20
 MOST_NAMED = 5
 SIGNIFICANT = 1e-3  # of the worst
-CANCELLING = 100.0  # times the objective's largest term
+CANCELLING = 100.0  # how much larger the terms of a sum are than the sum
 OBJECTIVE = -1  # in place of the number of a row
 THE_OBJECTIVE = "the objective"
 
@@ -84,15 +84,14 @@ def _places(kinks: list[int]) -> str:
     return " and in ".join(filter(None, [THE_OBJECTIVE * (OBJECTIVE in kinks), _names("g", rows)]))
 
 
-def _nearly_dependent(functions: Functions, lam_g: Floats) -> list[int]:
-    """The rows that pull on some variable far harder than the objective pulls on any."""
-    sizes = np.maximum(1.0, np.abs(functions.x))
-    pulls = np.abs(functions.jacobian * lam_g[functions.jacobian_row]) * sizes[functions.jacobian_column]
-    hardest = np.zeros(functions.m)
-    np.maximum.at(hardest, functions.jacobian_row, np.nan_to_num(pulls))
-    objective = largest(functions.gradient * sizes)
-    rows = _worst_first(hardest, CANCELLING * objective) if objective else []
-    return rows if len(rows) > 1 else []
+def _nearly_dependent(functions: Functions, excess: Floats, lam_g: Floats) -> list[int]:
+    """Rows whose violations, or else whose huge multipliers, pull on the variables in ways that cancel."""
+    sizes, row, column = np.maximum(1.0, np.abs(functions.x)), functions.jacobian_row, functions.jacobian_column
+    for weights, least in ((excess, 0.0), (lam_g, CANCELLING * (largest(functions.gradient * sizes) or np.inf))):
+        pulls = np.nan_to_num(functions.jacobian * weights[row] * sizes[column])
+        if CANCELLING * np.abs(np.bincount(column, pulls)).sum() < np.abs(pulls).sum():
+            return _worst_first(np.bincount(row, np.abs(pulls)), least)
+    return []
 
 
 def diagnose(
@@ -103,12 +102,17 @@ def diagnose(
         return Diagnosis([], [], "")
     if status is Status.INVALID_NUMBER:
         return _invalid_number(functions)
-    violation = np.nan_to_num(np.maximum(0.0, np.maximum(arguments.lbg - functions.g, functions.g - arguments.ubg)))
+    excess = np.nan_to_num(functions.g - np.clip(functions.g, arguments.lbg, arguments.ubg))
+    violation = np.abs(excess)
     if status is Status.INFEASIBLE:
         return _infeasible(functions, violation, lam_x, lam_g, settings.tol)
     rows = violated = _worst_first(violation, settings.acceptable_tol) if settings.omega == 0.0 else []
     if status is Status.DIVERGING:
-        variables = _worst_first(np.abs(functions.x - arguments.x0) / np.maximum(1.0, np.abs(arguments.x0)))
+        functions.first.update()
+        moved = functions.x - arguments.x0
+        driving = _worst_first(np.nan_to_num(-functions.gradient * moved))
+        following = _worst_first(np.abs(moved) / np.maximum(1.0, np.abs(arguments.x0)))
+        variables = list(dict.fromkeys(driving + following))[:MOST_LISTED]
         return Diagnosis(
             [],
             variables,
@@ -139,10 +143,10 @@ def diagnose(
             " If the solution lies on one, smooth it, or write it with a slack variable and inequalities."
         )
         rows = list(dict.fromkeys([*(k for k in kinks if k >= 0), *rows]))[:MOST_LISTED]
-    elif dependent := _nearly_dependent(functions, lam_g):
+    elif dependent := _nearly_dependent(functions, excess * (violation > settings.tol), lam_g):
         message += (
-            f" The multipliers of {_names('g', dependent)} are huge and cancel, so these rows are nearly dependent and"
-            " do not quite agree. Drop those that the others imply."
+            f" The rows {_names('g', dependent)} are nearly dependent, and do not quite agree."
+            " Drop those that the others imply."
         )
         rows = list(dict.fromkeys([*dependent, *rows]))[:MOST_LISTED]
     elif status is Status.STALLED:

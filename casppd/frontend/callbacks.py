@@ -86,8 +86,8 @@ class SolverNode(_NumericalFunction):
     def _derivative(
         self, directions: int, name: str, inputs: list[str], outputs: list[str], reverse: bool
     ) -> ca.Function:
-        sensitivity, lock = self._sensitivity, self._runner.lock
-        seeds, results = (self.outputs, self.inputs) if reverse else (self.inputs, self.outputs)
+        sensitivity, runner = self._sensitivity, self._runner
+        seeds, slopes = (self.outputs, self.inputs) if reverse else (self.inputs, self.outputs)
 
         def repeated(shapes: list[Shape]) -> list[Shape]:
             return [(rows, columns * directions) for rows, columns in shapes]
@@ -95,10 +95,13 @@ class SolverNode(_NumericalFunction):
         def compute(values: list[Floats]) -> list[Floats]:
             arguments, solution = Arguments(*values[:INPUTS]), Solution(*values[INPUTS : INPUTS + OUTPUTS])
             columns = [seed.reshape((-1, directions), order="F") for seed in values[INPUTS + OUTPUTS :]]
-            with lock:
-                return list(sensitivity.apply(arguments, solution, columns, reverse))
+            if reverse:
+                columns = list(runner.oriented(Solution(*columns)))
+            with runner.lock:
+                results = sensitivity.apply(runner.for_engine(arguments), runner.oriented(solution), columns, reverse)
+            return list(results if reverse else runner.oriented(Solution(*results)))
 
         ports_in = list(zip(inputs, [*self.inputs, *self.outputs, *repeated(seeds)], strict=True))
-        derivative = _NumericalFunction(name, ports_in, list(zip(outputs, repeated(results), strict=True)), compute)
+        derivative = _NumericalFunction(name, ports_in, list(zip(outputs, repeated(slopes), strict=True)), compute)
         self._derivatives.append(derivative)
         return derivative

@@ -12,7 +12,7 @@ from casppd.problem.arguments import Arguments, BadArgument
 DEFAULTS = {name: ca.nlpsol_default_in(k) for k, name in enumerate(Arguments._fields)}
 
 
-def _as_vector(name: str, value: Any, shape: tuple[int, int]) -> Floats | None:
+def _as_vector(name: str, value: Any, shape: tuple[int, int], empty_is_zero: bool) -> Floats | None:
     """None where CasADi has to do the call itself: for symbols, or for several columns of arguments."""
     size = shape[0] * shape[1]
     if isinstance(value, int | float):
@@ -33,7 +33,7 @@ def _as_vector(name: str, value: Any, shape: tuple[int, int]) -> Floats | None:
     if flat.size == size and (given == shape or size in given or size <= 1):
         return flat
     if flat.size <= 1:
-        return filled(size, flat[0] if flat.size else DEFAULTS[name])
+        return filled(size, flat[0] if flat.size else 0.0 if empty_is_zero else DEFAULTS[name])
     if len(given) == 2 and given[0] == shape[0] and given[1] % max(shape[1], 1) == 0:
         return None
     raise BadArgument(f"{name} has shape {given}, but must be a scalar or have {size} entries")
@@ -50,12 +50,12 @@ def as_matrices(vectors: Sequence[Floats], shapes: Sequence[tuple[int, int]]) ->
     return matrices
 
 
-def as_arguments(given: dict[str, Any], shapes: list[tuple[int, int]]) -> Arguments | None:
+def as_arguments(given: dict[str, Any], shapes: list[tuple[int, int]], empty_is_zero: bool = False) -> Arguments | None:
     if unknown := given.keys() - Arguments._fields:
         raise BadArgument(f"Unknown argument {min(unknown)!r}; the arguments are {', '.join(Arguments._fields)}")
     vectors = []
     for (name, default), shape in zip(DEFAULTS.items(), shapes, strict=True):
-        vector = _as_vector(name, given.get(name, default), shape)
+        vector = _as_vector(name, given.get(name, default), shape, empty_is_zero)
         if vector is None:
             return None
         vectors.append(vector)

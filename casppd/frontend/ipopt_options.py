@@ -6,6 +6,7 @@ SAME_MEANING = (
     "tol", "acceptable_tol", "max_iter", "max_wall_time", "print_level", "hessian_approximation",
     *(f"{level}{part}_tol" for level in ("", "acceptable_") for part in ("constr_viol", "dual_inf", "compl_inf")),
 )  # fmt: skip
+PROBLEM_CHANGING = ("mu_target", "obj_scaling_factor", "nlp_lower_bound_inf", "nlp_upper_bound_inf")
 # What these ask for happens anyway: there is no banner, and a warm start needs no tuning.
 GRANTED = ("sb", "warm_start_", "honor_original_bounds")
 
@@ -19,19 +20,26 @@ FAMILIES = (
     "obj_", "option_file", "output_file", "pardiso", "perturb_", "print_frequency_", "print_info_",
     "print_options_", "print_timing_", "print_user_", "recalc_y", "required_infeasibility", "resto", "slack_",
     "soft_resto_", "start_with_resto", "suppress_all_output", "timing_", "tiny_step_", "watchdog_",
+    "filter_", "findiff_", "first_hessian_", "grad_f_constant", "gradient_approx", "hessian_approximation_space",
+    "max_filter_", "max_refinement_", "max_soft_", "nu_in", "num_linear_", "point_perturbation_", "print_advanced_",
+    "quality_function_", "replace_bounds", "residual_", "sigma_m", "skip_", "soc_method", "spral_", "theta_m", "wsmp_",
+    "evaluate_orig_obj", "inexact_", "magic_steps", "sens_", "compute_red_hessian", "run_sens", "n_sens_steps",
 )  # fmt: skip
+SHORT_NAMES = ("sb", "delta", "eta_phi", "s_max", "s_phi", "s_theta", "tau_min")
 
 
 def is_ipopt_option(name: str) -> bool:
-    return name == "sb" or name.startswith((*FAMILIES, *GRANTED[1:]))
+    return name in SHORT_NAMES or name.startswith((*FAMILIES, *GRANTED[1:]))
 
 
 def translate(options: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
     """Return our options, and the names of those that have no counterpart."""
     ours = {name: value for name, value in options.items() if name in SAME_MEANING}
+    if options.get("mu_target"):
+        ours["tau"] = options["mu_target"]
     if "max_cpu_time" in options:
         ours["max_wall_time"] = min(options["max_cpu_time"], ours.get("max_wall_time", float("inf")))
     if options.get("suppress_all_output") == "yes":
         ours["print_level"] = 0
-    understood = (*SAME_MEANING, "max_cpu_time", "suppress_all_output")
+    understood = (*SAME_MEANING, *PROBLEM_CHANGING, "max_cpu_time", "suppress_all_output")
     return ours, sorted(name for name in options if name not in understood and not name.startswith(GRANTED))

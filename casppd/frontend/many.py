@@ -3,6 +3,7 @@
 import functools
 import os
 import pickle
+import sys
 from collections.abc import Callable, Iterable
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 
 from casppd.problem.arguments import BadArgument
 
+MOST_WINDOWS_WORKERS = 61
 SOLVERS_KEPT = 4  # in each worker, which then builds a solver once and not for every solve
 
 Outcome = dict[str, Any]
@@ -63,6 +65,25 @@ def _run(
     return lost
 
 
+def _run_locally(
+    stored: bytes, jobs: dict[int, dict[str, Any]], finish: Callable[[int, Outcome | BaseException], None]
+) -> dict[int, BaseException]:
+    """A worker that dies takes the pool with it. The jobs that were running are tried alone, to find the guilty."""
+
+    def run(positions: list[int]) -> dict[int, BaseException]:
+        with ProcessPoolExecutor(min(len(positions), workers)) as pool:
+            return _run(pool, stored, {position: jobs[position] for position in positions}, finish)
+
+    workers = min(os.cpu_count() or 1, MOST_WINDOWS_WORKERS if sys.platform == "win32" else len(jobs))
+    waiting, guilty = list(jobs), dict[int, BaseException]()
+    while waiting:
+        lost = sorted(run(waiting))
+        for suspect in lost[:workers]:
+            guilty |= run([suspect])
+        waiting = lost[workers:]
+    return guilty
+
+
 def solve_many(
     solver: ca.Function,
     list_of_arguments: Iterable[dict[str, Any]],
@@ -91,16 +112,7 @@ def solve_many(
             results[position] = {name: value if name == "stats" else ca.DM(value) for name, value in outputs.items()}
             bar.update()
 
-        def run_locally(positions: Iterable[int], workers: int) -> dict[int, BaseException]:
-            with ProcessPoolExecutor(workers) as pool:
-                return _run(pool, stored, {position: jobs[position] for position in positions}, finish)
-
-        if executor is not None:
-            lost = _run(executor, stored, jobs, finish)
-        else:
-            lost = run_locally(jobs, max(1, min(len(jobs), os.cpu_count() or 1)))
-            # A worker that dies takes the pool with it; alone, only the guilty solve is lost.
-            lost = {k: error for position in lost for k, error in run_locally([position], 1).items()}
+        lost = _run_locally(stored, jobs, finish) if executor is None else _run(executor, stored, jobs, finish)
         for position, error in lost.items():
             finish(position, error)
     return [results[position] for position in jobs]

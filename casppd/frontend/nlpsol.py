@@ -2,17 +2,19 @@
 
 import functools
 import threading
-from typing import Any
+from typing import Any, NoReturn
 
 import casadi as ca
 
+from casppd.derivatives.named import SIGNATURES
 from casppd.engine.engine import Solution
 from casppd.frontend import storage
 from casppd.frontend.callbacks import SolverNode
 from casppd.frontend.conversion import DEFAULTS, as_arguments, as_matrices
 from casppd.frontend.ipopt_options import SAME_MEANING
-from casppd.frontend.options import SOLVER_NAME, copy_options, split_group
+from casppd.frontend.options import GENERAL, SETTINGS, SOLVER_NAME, copy_options, split_group
 from casppd.frontend.runner import Runner
+from casppd.frontend.unsaveable import Unsaveable
 from casppd.problem.arguments import Arguments, BadArgument
 
 casadi_nlpsol = ca.nlpsol  # CasADi's own, whatever is redirected later
@@ -22,16 +24,17 @@ _nodes_in_use: list[tuple[ca.WeakRef, SolverNode]] = []
 _nodes_lock = threading.Lock()
 
 
-class Solver(ca.Function):
+class Solver(Unsaveable):
     """A casadi.Function with nlpsol's signature. Numerical calls go straight to the solver."""
 
-    def __init__(self, name: str, nlp: Any, options: dict[str, Any]) -> None:
+    def __init__(self, name: str, nlp: Any, options: dict[str, Any], is_redirected: bool = False) -> None:
+        """One that `is_redirected` reads an empty argument as zeros and keeps the shape of g, as CasADi does."""
         if not (name.isidentifier() and ca.Function.check_name(name)):
             raise BadArgument(
                 f"The solver's name must be a letter followed by letters, digits or single underscores, not {name!r}"
             )
         self._name, self._given = name, copy_options(options)
-        self.runner = Runner(nlp, options)
+        self.runner = Runner(nlp, options, is_redirected)
 
     @functools.cached_property
     def this(self) -> Any:
@@ -50,7 +53,11 @@ class Solver(ca.Function):
         arguments = None
         if is_named or len(given) == len(Arguments._fields):
             named = given if is_named else dict(zip(Arguments._fields, given, strict=True))
-            arguments = as_arguments(named, self.runner.shapes)
+            try:
+                arguments = as_arguments(named, self.runner.shapes, empty_is_zero=self.runner.is_redirected)
+            except BadArgument:
+                self.runner.forget()
+                raise
         if arguments is None:
             return super().call(given, *flags)
         solution = self.runner.solve(arguments)
@@ -61,16 +68,37 @@ class Solver(ca.Function):
         return self.runner.stats()
 
     def oracle(self) -> ca.Function:
-        return self.runner.expressions.function()
+        return self.runner.named.oracle
+
+    def get_function(self, name: str | None = None) -> Any:
+        return list(SIGNATURES) if name is None else self.runner.named.get(name)
+
+    def has_function(self, name: str) -> bool:
+        return name in SIGNATURES
+
+    def find_function(self, name: str, depth: int = -1) -> ca.Function:
+        return self.runner.named.get(name) if name in SIGNATURES else self.oracle().find_function(name, depth)
+
+    def generate_dependencies(self, file_name: str, options: dict[str, Any] | None = None) -> str:
+        return self.runner.named.generate(file_name, options or {})
+
+    def has_option(self, name: str) -> bool:
+        return name in GENERAL or name in (SOLVER_NAME, "ipopt")
+
+    def print_options(self) -> None:
+        print("Options of casppd:", *(f"{SOLVER_NAME}.{name}" for name in SETTINGS), *sorted(GENERAL), sep="\n")
+
+    def print_option(self, name: str) -> NoReturn:
+        raise RuntimeError("casppd describes its options in docs/options.md; print_options() lists them")
+
+    def change_option(self, name: str, value: Any) -> NoReturn:
+        raise RuntimeError(f"A casppd solver's options are fixed; build another with the new value of {name}")
+
+    def stored(self) -> dict[str, Any]:
+        return storage.pack(self._name, self.runner, self._given)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return load_solver, (storage.pack(self._name, self.runner, self._given),)
-
-    def __copy__(self) -> "Solver":
-        return self  # as with any Function, a copy is another handle to the same solver
-
-    def __deepcopy__(self, memo: Any = None) -> "Solver":
-        return self
+        return load_solver, (self.stored(),)
 
 
 def load_solver(state: dict[str, Any]) -> Solver:

@@ -7,24 +7,27 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casppd.engine.diagnosis import MOST_NAMED, Diagnosis
+from casppd.engine.diagnosis import MOST_NAMED, THE_OBJECTIVE, Diagnosis
 from casppd.frontend.nlpsol import Solver
+from casppd.frontend.opti_function import OptiFunction
 from casppd.frontend.options import copy_options, same_options
 from casppd.problem.arguments import BadArgument
 
+_set_callback = ca.Opti.callback_class  # CasADi's own, whatever is redirected later
+
 
 @contextmanager
-def live_view(opti: ca.Opti) -> Iterator[ca.OptiAdvanced]:
+def live_view(opti: ca.Opti, callback: ca.OptiCallback | None = None) -> Iterator[ca.OptiAdvanced]:
     """A baked view that shares the Opti's state; `opti.advanced` is only a copy."""
     view = ca.OptiAdvanced(opti)
-    opti.callback_class()  # with a callback and none of its own solvers, CasADi's solve_prepare crashes
+    _set_callback(opti)  # with a callback and none of its own solvers, CasADi's solve_prepare crashes
     try:
         if view.problem_dirty():
             view.bake()
         yield view
     finally:
-        if getattr(opti, "_cb", None) is not None:
-            opti.callback_class(opti._cb)
+        if callback is not None:
+            _set_callback(opti, callback)
 
 
 def _place(view: ca.OptiAdvanced, expression: ca.MX) -> str:
@@ -32,11 +35,12 @@ def _place(view: ca.OptiAdvanced, expression: ca.MX) -> str:
     return f"{frames[0]['file']}:{frames[0]['line']}" if frames else "an unknown line"
 
 
-def locate(view: ca.OptiAdvanced, diagnosis: Diagnosis) -> str:
+def locate(view: ca.OptiAdvanced, diagnosis: Diagnosis, objective_place: str) -> str:
     """Where the rows and variables of a diagnosis were written."""
     rows = [f"\n  g[{k}]: constraint at {_place(view, view.g_lookup(k))}" for k in diagnosis.rows[:MOST_NAMED]]
     variables = [f"\n  x[{k}]: variable at {_place(view, view.x_lookup(k))}" for k in diagnosis.variables[:MOST_NAMED]]
-    return "".join(rows + variables)
+    objective = [f"\n  the objective: at {objective_place}"] * (f" {THE_OBJECTIVE}" in diagnosis.message)
+    return "".join(objective + rows + variables)
 
 
 def _refuse_unsupported(view: ca.OptiAdvanced) -> None:
@@ -82,8 +86,10 @@ class OptiProblem:
             and all(map(np.array_equal, self._scales, _read_scales(view)))
         )
 
-    def symbolic_solve(self, view: ca.OptiAdvanced, inputs: list[ca.MX], outputs: list[ca.MX]) -> list[ca.MX]:
-        """`outputs` at the solution, as expressions of `inputs`; other symbols keep their present values."""
+    def to_function(
+        self, view: ca.OptiAdvanced, name: str, inputs: list[ca.MX], outputs: list[ca.MX], details: list[Any]
+    ) -> OptiFunction:
+        """`outputs` at the solution, as a function of `inputs`; other symbols keep their present values."""
         given = set()
         for position, expression in enumerate(inputs):
             if not expression.is_valid_input():
@@ -108,7 +114,13 @@ class OptiProblem:
             if view.ng
             else {}
         )
-        result = self.solver(x0=(stack(ca.OPTI_VAR) - x_offset) / x_scale, p=p, **rows)
-        lam_g = result["lam_g"] * f_scale / g_scale if view.ng else result["lam_g"]
+        arguments = {"x0": (stack(ca.OPTI_VAR) - x_offset) / x_scale, "p": p} | rows
+        names = [f"i{k}" for k in range(len(inputs))]
+        before = ca.Function("before", inputs, list(map(ca.MX, arguments.values())), names, list(arguments))
+        x, lam_g = ca.MX.sym("x", view.nx), ca.MX.sym("lam_g", view.ng)
         evaluate = ca.Function("outputs", [view.x, view.p, view.lam_g], outputs, {"allow_free": True})
-        return list(evaluate.call([result["x"] * x_scale + x_offset, p, lam_g], True, False))
+        results = evaluate.call(
+            [x * x_scale + x_offset, p, lam_g * f_scale / g_scale if view.ng else lam_g], True, False
+        )
+        after = ca.Function("after", [*inputs, x, lam_g], results, {"allow_free": True})
+        return OptiFunction(name, self.solver, before, after, details)

@@ -1,29 +1,15 @@
-"""Views of an Opti that casppd has solved. CasADi's own need one of its solvers behind them."""
+"""Views of an Opti that casppd solves. CasADi's own need one of its solvers behind them."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import casadi as ca
 import numpy as np
 
 
-class OptiDebug(ca.OptiAdvanced):
-    """What `opti.debug` gives: the latest values, whether or not the solve succeeded."""
+class AdvancedMembers:
+    """The members of OptiAdvanced that would ask CasADi's solver."""
 
-    def __init__(self, snapshot: ca.Opti, stats: dict[str, Any]) -> None:
-        super().__init__(snapshot)
-        self._stats = stats
-
-    @property
-    def debug(self) -> "OptiDebug":
-        return self
-
-    def stats(self) -> dict[str, Any]:
-        return self._stats
-
-    def return_status(self) -> str:
-        return str(self._stats.get("return_status", "unknown"))
-
-    def show_infeasibilities(self, tol: float = 0.0, options: Any = None) -> None:
+    def show_infeasibilities(self: Any, tol: float = 0.0, options: Any = None) -> None:
         lower, value, upper = (np.ravel(self.value(side)) for side in (self.lbg, self.g, self.ubg))
         violation = np.maximum(lower - value, value - upper)
         print(f"Violated constraints (tol {tol:g}), in order of declaration:")
@@ -32,12 +18,20 @@ class OptiDebug(ca.OptiAdvanced):
             print(f"{lower[row]:g} <= {value[row]:g} <= {upper[row]:g} (viol {violation[row]:g})")
             print(self.g_describe(int(row)))
 
+    def solve_actual(self: Any, arguments: dict[str, Any]) -> dict[str, ca.DM]:
+        return dict(self.casadi_solver.call(dict(arguments)))
+
+    def g_index_reduce_g(self, row: int) -> NoReturn:
+        raise RuntimeError("casppd keeps no reduced numbering of the rows: use the row's number in opti.g as it is")
+
+    g_index_reduce_x = g_index_unreduce_g = g_index_reduce_g
+
 
 class OptiSol:
     """What `opti.solve()` gives; later changes to the Opti do not reach it."""
 
-    def __init__(self, snapshot: ca.Opti, stats: dict[str, Any]) -> None:
-        self.opti = OptiDebug(snapshot, stats)
+    def __init__(self, snapshot: ca.OptiAdvanced) -> None:
+        self.opti = snapshot
 
     def value(self, *arguments: Any) -> Any:
         return self.opti.value(*arguments)
@@ -49,7 +43,22 @@ class OptiSol:
         return list(self.opti.value_parameters())
 
     def stats(self) -> dict[str, Any]:
-        return self.opti.stats()
+        return dict(self.opti.stats())
+
+    def type_name(self) -> str:
+        return "OptiSol"
+
+    def disp(self, more: bool = False) -> None:
+        print(self.str(more), end="")
+
+    def repr(self) -> Any:
+        return self.__repr__()
 
     def __repr__(self) -> str:
         return f"OptiSol({self.opti.return_status()})"
+
+    def __str__(self) -> str:
+        return f"{self.opti}\n{self!r}"
+
+    def str(self, more: bool = False) -> Any:
+        return self.__str__()

@@ -10,7 +10,6 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casppd.derivatives.whole import DerivativeOptions
 from casppd.frontend.ipopt_options import is_ipopt_option, translate
 from casppd.problem.arguments import BadArgument
 from casppd.solver.state.settings import PAPER_WEIGHT, Settings
@@ -31,22 +30,27 @@ SYMMETRY_TOLERANCE = 1e-10
 JIT = ("jit", "compiler", "jit_options", "jit_cleanup", "jit_name", "jit_temp_suffix", "jit_serialize")
 DERIVATIVES = ("grad_f", "jac_g", "hess_lag")
 HONOURED = (
-    *JIT, *DERIVATIVES, "expand", "error_on_fail", "print_time", "calc_lam_p", "discrete",
+    *JIT, *DERIVATIVES, "expand", "error_on_fail", "print_time", "calc_lam_p", "discrete", "cache",
+    "common_options", "specific_options", "show_eval_warnings",
     "iteration_callback", "iteration_callback_step", "iteration_callback_ignore_errors",
 )  # fmt: skip
 # What these ask for happens anyway, or changes no result.
 GRANTED = (
     "record_time", "detect_simple_bounds", "bound_consistency", "equality", "calc_f", "calc_g", "calc_lam_x",
-    "calc_multipliers", "no_nlp_grad", "show_eval_warnings", "verbose", "verbose_init", "warn_initial_bounds",
+    "calc_multipliers", "no_nlp_grad", "verbose", "verbose_init", "warn_initial_bounds",
     "inputs_check", "eval_errors_fatal", "regularity_check",
 )  # fmt: skip
 IGNORED = (
-    "ad_weight", "ad_weight_sp", "cache", "clip_inactive_lam", "common_options", "convexify_margin",
+    "ad_weight", "ad_weight_sp", "clip_inactive_lam", "convexify_margin",
     "convexify_strategy", "dump", "dump_dir", "dump_format", "dump_in", "dump_out", "enable_fd", "enable_forward",
     "enable_jacobian", "enable_reverse", "fd_method", "fd_options", "gather_stats", "ignore_check_vec",
     "inactive_lam_strategy", "inactive_lam_value", "max_iter_eig", "max_num_dir", "min_lam", "monitor",
     "never_inline", "nonlinear_variables", "oracle_options", "pass_nonlinear_variables", "post_expand",
-    "postpone_expand", "print_in", "print_out", "sens_linsol", "sens_linsol_options", "specific_options",
+    "postpone_expand", "print_in", "print_out", "sens_linsol", "sens_linsol_options",
+    "always_inline", "codegen_options", "custom_jacobian", "der_options", "derivative_of", "external_transform",
+    "forward_options", "is_diff_in", "is_diff_out", "jac_penalty", "jacobian_options", "max_io", "post_expand_options",
+    "print_canonical", "reverse_options", "sens_force_equality", "user_data",
+    *(f"detect_simple_bounds_{part}" for part in ("is_simple", "parts", "target_x")),
     *(f"{kind}_{value}_md" for kind in ("var", "con") for value in ("string", "integer", "numeric")),
 )  # fmt: skip
 GENERAL = frozenset((*HONOURED, *GRANTED, *IGNORED))
@@ -55,9 +59,10 @@ GENERAL = frozenset((*HONOURED, *GRANTED, *IGNORED))
 @dataclasses.dataclass(frozen=True)
 class Options:
     settings: Settings
-    derivatives: DerivativeOptions
     general: dict[str, Any]  # nlpsol's own, as given
     use_multipliers: bool
+    maximises: bool
+    infinite_bounds: tuple[float, float] | None  # if the user has said from where on bounds are none
 
     @property
     def print_time(self) -> bool:
@@ -114,7 +119,7 @@ def _checked_matrix(given: Any, n: int) -> Any:
 
     wanted = f"option ppd.S must be a symmetric positive semidefinite {n}-by-{n} matrix"
     try:
-        matrix = scipy.sparse.csr_matrix(given.sparse() if isinstance(given, ca.DM) else given, dtype=float)
+        matrix = scipy.sparse.csr_matrix(given.sparse() if isinstance(given, ca.DM) else given, dtype=float, copy=True)
     except (TypeError, ValueError) as error:
         raise BadArgument(f"{wanted}, not {type(given).__name__}") from error
     if matrix.shape != (n, n):
@@ -134,6 +139,13 @@ def _settings(given: dict[str, Any]) -> Settings:
             if values[name] == 0.0:
                 raise BadArgument(f"option ppd.{name} must be positive under method 'paper'")
     return Settings(**values)
+
+
+def _number(ipopts: dict[str, Any], name: str, default: float) -> float:
+    try:
+        return float(ipopts.get(name, default))
+    except (TypeError, ValueError):
+        raise BadArgument(f"option ipopt.{name} must be a number, not {ipopts[name]!r}") from None
 
 
 def read_options(given: dict[str, Any], n: int | None = None) -> Options:
@@ -158,7 +170,13 @@ def read_options(given: dict[str, Any], n: int | None = None) -> Options:
             settings = dataclasses.replace(settings, S=_checked_matrix(settings.S, n))
         if ignored := [*(f"ipopt.{name}" for name in ignored), *(name for name in general if name in IGNORED)]:
             warnings.warn(f"casppd ignores options that have no meaning for it: {', '.join(ignored)}", stacklevel=4)
-    grad_f, jac_g, hess_lag = (general.get(name) for name in DERIVATIVES)
-    jit = {name: general[name] for name in JIT if name in general}
-    derivatives = DerivativeOptions(grad_f, jac_g, hess_lag, bool(general.get("expand")), jit)
-    return Options(settings, derivatives, general, ipopts.get("warm_start_init_point") != "no")
+    lowest, highest = (
+        _number(ipopts, f"nlp_{side}_bound_inf", sign * math.inf) for side, sign in (("lower", -1), ("upper", 1))
+    )
+    return Options(
+        settings,
+        general,
+        use_multipliers=ipopts.get("warm_start_init_point") != "no",
+        maximises=_number(ipopts, "obj_scaling_factor", 1.0) < 0.0,
+        infinite_bounds=(lowest, highest) if math.isfinite(lowest) or math.isfinite(highest) else None,
+    )

@@ -9,13 +9,16 @@ from casppd.frontend.nlpsol import Solver, casadi_nlpsol, nlpsol
 from casppd.frontend.opti import CASADI, Opti, choose_ppd
 
 REDIRECTED = "ipopt"
+_INHERITED = CASADI.keys() - vars(ca.Opti).keys()
 _active: list["Redirection"] = []
 
 
 def _redirected_nlpsol(name: str, solver: str, nlp: Any, opts: dict[str, Any] | None = None) -> ca.Function:
     if not _active:  # someone has kept a reference beyond the redirection
         return casadi_nlpsol(name, solver, nlp, opts or {})
-    return Solver(name, nlp, opts or {}) if solver == REDIRECTED else nlpsol(name, solver, nlp, opts)
+    return (
+        Solver(name, nlp, opts or {}, is_redirected=True) if solver == REDIRECTED else nlpsol(name, solver, nlp, opts)
+    )
 
 
 def _redirected_solver(opti: ca.Opti, solver: str, plugin_options: Any = None, solver_options: Any = None) -> None:
@@ -50,7 +53,10 @@ class Redirection:
         if not _active:
             _rebind_nlpsol(_redirected_nlpsol, casadi_nlpsol)
             for name, original in CASADI.items():
-                setattr(ca.Opti, name, original)
+                if name in _INHERITED:
+                    delattr(ca.Opti, name)
+                else:
+                    setattr(ca.Opti, name, original)
 
     def __enter__(self) -> "Redirection":
         return self

@@ -7,6 +7,8 @@ from casppd.engine.engine import Result
 from casppd.solver.state.settings import Settings
 
 PHASES = ("analysis", "evaluation", "factorisation", "back_solve", "projection", "other")
+# The statistics after a call that raised.
+RAISED = {"success": False, "return_status": "NonIpopt_Exception_Thrown", "unified_return_status": "SOLVER_RET_UNKNOWN"}
 
 
 def statistics(

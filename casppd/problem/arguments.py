@@ -46,8 +46,9 @@ def check_arguments(arguments: Arguments) -> None:
         may_be_infinite = name in ("p", "lbx", "ubx", "lbg", "ubg")
         for index in np.flatnonzero(np.isnan(values) if may_be_infinite else ~np.isfinite(values)):
             wanted = "a number or an infinity" if may_be_infinite else "a finite number"
+            verdict = "Ill-posed problem detected: " * name.endswith(("bx", "bg"))
             raise BadArgument(
-                f"{name}[{index}] is {'NaN' if np.isnan(values[index]) else 'infinite'}; it must be {wanted}"
+                f"{verdict}{name}[{index}] is {'NaN' if np.isnan(values[index]) else 'infinite'}; it must be {wanted}"
             )
     for name, lower, upper in (("x", arguments.lbx, arguments.ubx), ("g", arguments.lbg, arguments.ubg)):
         for index in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):

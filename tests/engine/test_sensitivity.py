@@ -50,3 +50,15 @@ def test_jacobian_through_factory():
     np.testing.assert_allclose(
         flat(solver.factory("slope", solver.name_in(), ["jac:x:p"])(p=3, lbx=-99, ubx=99)["jac_x_p"]), [1, 6]
     )
+
+
+@pytest.mark.parametrize("weight", [1e-10, 1.0, 1e9])
+@pytest.mark.parametrize("units", [[1, 1, 1], [1e6, 1e-4, 1], [1e-6, 1e5, 1e8]])
+def test_sensitivities_do_not_depend_on_units(units, weight):
+    """The third variable stays on its bound, and the first two share p equally."""
+    x, p, target = ca.SX.sym("x", 3), ca.SX.sym("p"), ca.MX.sym("target")
+    z = x / ca.DM(units)
+    solver = ppd({"x": x, "p": p, "f": weight * (ca.sumsqr(z[:2]) + (z[2] - p) ** 2), "g": 1e5 * (z[0] + z[1] - p)})
+    best = solver(x0=np.multiply(units, 0.5), p=target, lbg=0, ubg=0, ubx=[np.inf, np.inf, units[2]])["x"]
+    slope = flat(ca.Function("slope", [target], [ca.jacobian(best, target)])(3))
+    np.testing.assert_allclose(slope / units, [0.5, 0.5, 0], atol=1e-6)

@@ -1,5 +1,6 @@
 """Pickling, and many solves."""
 
+import itertools
 import os
 import pickle
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +11,7 @@ import pytest
 from helpers import QUIET, ROOT, flat, ppd
 
 import casppd
+from casppd.frontend import many
 
 
 def projection(**own):
@@ -92,3 +94,19 @@ def test_dask_cluster():
         Client(cluster) as client,
     ):
         check_sweep(client.get_executor())
+
+
+def test_a_dead_worker_costs_few_pools(monkeypatch):
+    pools = []
+
+    def run(pool, stored, jobs, finish):
+        pools.append(list(jobs))
+        for position in itertools.takewhile(lambda position: position != 3, jobs):
+            finish(position, {})
+        return {position: RuntimeError() for position in jobs if 3 in jobs and position >= 3}
+
+    monkeypatch.setattr(many, "_run", run)
+    monkeypatch.setattr(many.os, "cpu_count", lambda: 2)
+    finished = []
+    guilty = many._run_locally(b"", dict.fromkeys(range(50), {}), lambda position, _: finished.append(position))
+    assert list(guilty) == [3] and sorted([*finished, 3]) == list(range(50)) and len(pools) == 4

@@ -193,7 +193,7 @@ def test_bad_argument_is_named_and_the_solver_stays_usable(change, message):
     ("change", "message"),
     [
         (lambda x: {"f": x}, "must be a scalar"),
-        (lambda x: {"g": x @ x.T}, "must be a vector"),
+        (lambda x: {"g": x @ x.T}, "must be a dense vector"),
         (lambda x: {"x": 2 * x}, "symbols alone"),
         (lambda x: {"h": x}, "unknown key 'h'"),
         (lambda x: {"p": ca.MX.sym("p")}, "is MX, but"),

@@ -165,10 +165,13 @@ def test_success_is_judged_in_the_users_units():
 
 
 def test_large_terms_do_not_excuse_a_violation():
-    result, stats = solve(
-        {"x": x, "f": (x[0] / 1e9 - 1) ** 2, "g": x[0] - x[1] + ca.sin(x[1])}, {"lbg": 0.3, "ubg": 0.3}
-    )
-    assert not stats["success"] or abs(result["g"][0] - 0.3) <= 1e-6
+    g = x[0] - x[1] + (x[1] / 1e9) ** 2
+    result = solution((x[0] / 1e9 - 1) ** 2, g, x0=[2e9, 2e9], lbg=0.3, ubg=0.3)
+    assert abs(result["g"][0] - 0.3) <= 1e-6 and result["x"][0] == pytest.approx(1e9)
+
+
+def test_a_huge_variable_is_not_left_at_its_guess_of_zero():
+    np.testing.assert_allclose(solution((x[0] / 1e9 - 1) ** 2 + x[1] ** 2)["x"] / 1e9, [1, 0], atol=1e-6)
 
 
 def test_ill_conditioned_boundary_value_problem():

@@ -15,7 +15,7 @@ from casppd.solver.state.optimality import OptimalityTest
 from casppd.solver.state.status import Status, Stop
 
 STRONG_PENALTY = 1e-11
-FEASIBLE_FLIGHT = 1e-2  # scaled violation up to which a runaway is the problem's fault and not the penalty's
+FEASIBLE_FLIGHT = 1e-2  # relative violation, up to which a runaway is the problem's fault and not the penalty's
 PERTURBATIONS = (0.1, 1.0)  # relative, of the guess
 
 
@@ -46,7 +46,11 @@ def solve_staged(form: Form, monitor: Monitor) -> Status:
                 raise
             status = stop.status  # what earlier attempts have found still stands
             break
-        if status is Status.SOLVED or status is Status.DIVERGING and run.errors.primal <= FEASIBLE_FLIGHT:
+        if (
+            status is Status.SOLVED
+            or status is Status.DIVERGING
+            and min(run.errors.primal, run.errors.own_violation) <= FEASIBLE_FLIGHT
+        ):
             monitor.keep(run.descent.point, run.errors)
             return status
         if monitor.best_errors is not None and monitor.best_errors.is_acceptable:

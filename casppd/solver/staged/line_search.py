@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import EPSILON
+from casppd.arrays import EPSILON, largest
 from casppd.solver.inner.subproblem import Subproblem
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor, StepKind
@@ -26,6 +26,7 @@ SLOWEST_CORRECTION = 0.9
 CORRECTION_FRACTION = 0.99
 
 RESIDUAL_GROWTH, RESIDUAL_FLOOR = 3.0, 0.01  # in one relaxed step, and for each row; after the paper's Condition 2
+PRICE = 100.0  # times the largest multiplier, at most, for each unit of residual
 FILTER_MARGIN = 1e-5
 RESIDUAL_RANGE = 1e4  # above and below the first residual: too infeasible, and nearly feasible
 SWITCH_COST_POWER, SWITCH_RESIDUAL_POWER = 2.3, 1.1
@@ -75,7 +76,7 @@ class LineSearch:
                 if not form.objective_weight:
                     refit_singletons(form.bounds, stage, form.kkt.matrix, trial)
                 there = merit(form.bounds, stage, trial)
-                kind = StepKind.TINY if change <= NEGLIGIBLE_CHANGE else self._verdict(there, alpha)
+                kind = StepKind.TINY if change <= NEGLIGIBLE_CHANGE else self._verdict(there, alpha, trial)
                 if is_corrected := not kind and trials == 1 and form.m > 0 and self._subproblem.is_convex:
                     kind = self._correct(point, stage, trial, there.residual)
                 if kind:
@@ -88,7 +89,7 @@ class LineSearch:
             alpha *= BACKTRACK
         return None
 
-    def _verdict(self, there: Merit, alpha: float) -> StepKind | None:
+    def _verdict(self, there: Merit, alpha: float, trial: Point) -> StepKind | None:
         """Why the trial point is acceptable, if it is."""
         here = self._here
         allowed = RESIDUAL_GROWTH * max(here.residual, 1.0, RESIDUAL_FLOOR * self._form.m)
@@ -101,10 +102,15 @@ class LineSearch:
             if nearly_feasible and alpha * fall**SWITCH_COST_POWER > here.residual**SWITCH_RESIDUAL_POWER:
                 if there.cost <= here.cost - ARMIJO * alpha * fall + ROUNDING * abs(here.cost):
                     return StepKind.LOWER_COST
-            elif self._improves_on(here, there):
+            elif self._improves_on(here, there) and self._is_worth_it(there, trial):
                 return StepKind.FILTER
         lower = there.phi <= here.phi + ARMIJO * alpha * min(self._slope, 0.0) + ROUNDING * abs(here.phi)
         return StepKind.LOWER_PHI if lower else None
+
+    def _is_worth_it(self, there: Merit, trial: Point) -> bool:
+        """A lower residual justifies a rise of the cost by about the multipliers times that residual, and no other."""
+        rise = there.cost - self._here.cost - ROUNDING * abs(there.cost)
+        return rise <= PRICE * self._here.residual or rise <= PRICE * self._here.residual * largest(trial.y)
 
     @staticmethod
     def _improves_on(old: Merit, new: Merit) -> bool:
@@ -129,7 +135,7 @@ class LineSearch:
             if not form.evaluate(trial):
                 break
             there = merit(form.bounds, stage, trial)
-            if kind := self._verdict(there, 1.0):
+            if kind := self._verdict(there, 1.0, trial):
                 return kind
             if there.residual > SLOWEST_CORRECTION * residual:
                 break

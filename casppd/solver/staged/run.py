@@ -78,6 +78,8 @@ class StagedRun:
         self.errors = self._test.measure(point, stage)
         if self.errors.stationarity > self._settings.tol and self.errors.is_feasible and has_settled(step):
             self.errors = self._test.measure_with_rounding(point, stage)
+        if self.errors.is_acceptable:
+            self.errors = self._test.confirm(point, self.errors, has_hessian=step is None or step.trials > 0)
         if step is not None:
             self._monitor.record(point, self.errors, stage.tau, step)
         return self.errors

@@ -8,6 +8,7 @@ from casppd.arrays import Floats
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import StepKind, StepReport
 from casppd.solver.state.optimality import Errors
+from casppd.solver.state.progress import OWN_VIOLATION
 from casppd.solver.state.stage import Stage
 
 FIRST_TAU = 0.1
@@ -91,7 +92,8 @@ class Schedule:
     def _update_penalty(self, y: Floats, errors: Errors) -> bool:
         error = errors.scaled
         # What is left of the infeasibility is the penalty's doing, not the linearisation's.
-        biased = errors.stage_primal <= BIAS_DOMINATES * errors.primal and errors.violation > FINAL_TAU * self._tol
+        matters = errors.violation > FINAL_TAU * self._tol or errors.own_violation > OWN_VIOLATION * self._tol
+        biased = matters and errors.stage_primal <= BIAS_DOMINATES * errors.primal
         if not len(y) or not (biased or error <= PROGRESS * self._error):
             return False
         if biased and errors.primal > FEASIBILITY_GAIN * self._primal:

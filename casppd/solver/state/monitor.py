@@ -116,6 +116,8 @@ class Monitor:
             return True
         # It is no solution if a feasible point is clearly lower, or if its objective was owed to its violation.
         rise = (point.f[1] - self.best.f[1]) / max(abs(self.best.f[1]), best.size / best.units.objective)
+        if errors.is_acceptable and abs(rise) <= self.settings.tol and errors.stationarity < best.stationarity:
+            return errors.error <= (1.0 + OTHER_OBJECTIVE) * best.error
         if abs(rise) <= OTHER_OBJECTIVE or best.error <= self.settings.tol and rise > 0.0:
             return False
         if rise < 0.0:

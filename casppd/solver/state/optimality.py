@@ -21,6 +21,7 @@ STEEPEST_ROW = 100.0  # a row's violation is relative to its slope, up to this
 COST_OF_VIOLATION = 0.01  # the weight of sum |y c|, which estimates the error in f
 MOST_RELIEF = 1e4  # over the objective's largest term, or the multipliers of dependent rows could excuse any gradient
 LARGE_MULTIPLIER = 100.0  # above this, the residuals that steer are relative to the multipliers
+UNBALANCED, WORTH_A_STEP = 0.01, 1e-4  # of a variable's terms, and of the objective
 NOISE_SHARE = 1e-8  # of a row's slope, below which its terms may be mere noise
 
 # Ipopt's limits on the absolute violation. They hold here once the user has loosened the matching tolerance.
@@ -206,6 +207,17 @@ def _add_curvature(matrix: Matrix, typical: Floats, z: Floats, curvature: Floats
             curvature[i] += abs(matrix.value[entry]) * size / (2.0 if i == j else 1.0)
 
 
+@kernel
+def _promise(matrix: Matrix, gradient: Floats, sums: _Sums) -> float:
+    """The most that Newton's step in one variable would lower f, where nothing balances its derivative."""
+    most = 0.0
+    for entry in matrix.on_diagonal:
+        j = matrix.row[entry]
+        if abs(sums.residual[j]) > UNBALANCED * sums.pulls[j] and matrix.value[entry] > 0.0:
+            most = max(most, min(abs(sums.residual[j]), abs(gradient[j])) ** 2 / matrix.value[entry] / 2)
+    return most
+
+
 class OptimalityTest:
     """Measures a point at which the form has just been differentiated."""
 
@@ -221,6 +233,18 @@ class OptimalityTest:
         errors = self.measure(point, stage)
         self._sums.curvature.fill(0.0)
         return errors
+
+    def confirm(self, point: Point, errors: Errors, has_hessian: bool) -> Errors:
+        """A variable that is far larger than its guess has a tiny derivative, and only its curvature gives it away."""
+        form = self._form
+        if not has_hessian:
+            form.load_hessian(point.z, point.y)
+        share = _promise(form.kkt.matrix, form.gradient, self._sums) / max(errors.size, abs(point.f[0]))
+        return (
+            errors._replace(error=max(share, errors.error), is_acceptable=False)
+            if share > max(WORTH_A_STEP, self._settings.tol)
+            else errors
+        )
 
     def measure(self, point: Point, stage: Stage | None = None) -> Errors:
         form, settings, tol = self._form, self._settings, self._settings.tol

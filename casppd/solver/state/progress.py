@@ -38,7 +38,7 @@ class Progress:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._polishing = self._acceptable = self._tiny = self._blocked = 0
-        self._least_primal = self._least_error = math.inf
+        self._least_primal = self._least_error = self._violation = math.inf
         self._first_primal = 0.0
         self._steps, self._lows, self._earlier_lows = 0, [math.inf] * 3, [math.inf] * 3
 
@@ -46,7 +46,8 @@ class Progress:
         tol = self._settings.tol
         if not errors.error <= tol:
             return False
-        self._polishing += 1
+        self._polishing += errors.own_violation <= OWN_VIOLATION * tol or errors.violation > GAIN * self._violation
+        self._violation = errors.violation
         is_clean = errors.own_violation <= OWN_VIOLATION * tol and errors.plain_gradient <= max(
             10 * tol, NOTICEABLE_GRADIENT / 100
         )

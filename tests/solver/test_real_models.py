@@ -1,0 +1,123 @@
+"""Models in natural units, from crude guesses: each converges, or ends soon with its cause."""
+
+import casadi as ca
+import numpy as np
+import pytest
+from helpers import QUIET_IPOPT, solve
+
+import casppd
+from casppd.solver.staged.run import StagedRun
+
+
+def shoot(opti, rate, X, U, duration):
+    h = duration / U.size2()
+    for k in range(U.size2()):
+        opti.subject_to(X[:, k + 1] == X[:, k] + h * rate(X[:, k] + h / 2 * rate(X[:, k], U[:, k]), U[:, k]))
+
+
+def attempt(opti, **options):
+    opti.solver("ppd", {}, {"print_level": 0} | options)
+    try:
+        opti.solve()
+    except RuntimeError as error:
+        return opti.stats() | {"error": str(error)}
+    return opti.stats()
+
+
+def train(distance, steps=24):
+    opti = casppd.Opti()
+    X, U, T = opti.variable(2, steps + 1), opti.variable(1, steps), opti.variable()
+    shoot(opti, lambda x, u: ca.vertcat(x[1], u / 4e5 - 2e-5 * x[1] ** 2), X, U, T)
+    opti.subject_to([X[:, 0] == 0, X[:, -1] == [distance, 0], opti.bounded(-3e5, U, 3e5), X[1, :] >= 0, T >= 0])
+    opti.minimize(T)
+    opti.set_initial(T, 1)
+    return opti, X, T
+
+
+@pytest.mark.parametrize("distance", [2e3, 2e4, 1e5])
+def test_least_time_from_a_guess_of_one_second(distance):
+    opti, X, T = train(distance)
+    stats = attempt(opti)
+    assert stats["success"] and stats["iter_count"] < 150
+    found, estimate = opti.value(T), 2 * np.sqrt(distance / 0.75)
+    opti.set_initial(T, estimate)
+    opti.set_initial(X, np.array([np.linspace(0, distance, 25), np.full(25, distance / estimate)]))
+    opti.solver("ipopt", QUIET_IPOPT)
+    assert found == pytest.approx(opti.solve().value(T), rel=1e-6)
+
+
+def test_cost_bought_with_infeasibility_is_given_back(monkeypatch):
+    returns, go_back = [], StagedRun._go_back
+    monkeypatch.setattr(StagedRun, "_go_back", lambda run: returns.append(go_back(run)))
+    x = ca.SX.sym("x", 2)
+    result, stats = solve(
+        {"x": x, "f": -1e3 * (x[0] * x[1]) ** 3, "g": ca.sumsqr(x)}, {"x0": [1, 0.1], "lbg": 50, "ubg": 50}
+    )
+    assert returns and stats["success"] and np.allclose(np.abs(result["x"]), 5)
+
+
+def test_guess_on_a_line_of_symmetry():
+    opti = casppd.Opti()
+    X, U = opti.variable(2, 31), opti.variable(2, 30)
+    shoot(opti, lambda x, u: u, X, U, 1.0)
+    opti.subject_to([X[:, 0] == [-2, 0], X[:, -1] == [2, 0], ca.sum1(X**2) >= 1])
+    opti.minimize(ca.sumsqr(U) / 30)
+    opti.set_initial(X[0, :], np.linspace(-2, 2, 31))
+    stats = attempt(opti)
+    assert stats["success"] and stats["iter_count"] < 400
+    assert opti.value(opti.f) == pytest.approx((2 * np.sqrt(3) + np.pi / 3) ** 2, rel=2e-3)
+
+
+def test_an_invariant_that_the_steps_keep_only_nearly():
+    opti = casppd.Opti()
+    X, U = opti.variable(2, 41), opti.variable(1, 40)
+    shoot(opti, lambda x, u: u * ca.vertcat(-x[1], x[0]), X, U, 1.0)
+    opti.subject_to([X[:, 0] == [1, 0], X[1, -1] == np.sin(0.4), ca.sum1(X**2) == 1])
+    opti.minimize(ca.sumsqr(U) / 40)
+    opti.set_initial(X[0, :], 1)
+    stats = attempt(opti)
+    assert stats["success"] and stats["iter_count"] < 200 and opti.value(opti.f) == pytest.approx(0.16, rel=1e-3)
+
+
+def test_nearly_dependent_rows_are_named():
+    x = ca.SX.sym("x", 2)
+    rows, sides = ca.vertcat(x[0] + x[1], x[0] ** 2, x[0] + x[1]), [1, 0.25, 1 + 1e-7]
+    _, stats = solve({"x": x, "f": ca.sumsqr(x), "g": rows}, {"x0": 1, "lbg": sides, "ubg": sides})
+    assert stats["return_status"] == "Solved_To_Acceptable_Level" and stats["iter_count"] < 60
+    message = stats["diagnosis"]["message"]
+    assert set(stats["diagnosis"]["rows"]) == {0, 2} and "nearly dependent" in message and "kink" not in message
+
+
+def test_the_variable_that_runs_away_is_named():
+    opti = casppd.Opti()
+    X, U, T = opti.variable(2, 11), opti.variable(1, 10), opti.variable()
+    shoot(opti, lambda x, u: ca.vertcat(x[1], u), X, U, T)
+    opti.subject_to([X[:, 0] == 0, X[:, -1] == [1, 0], opti.bounded(-1, U, 1)])
+    opti.minimize(T)
+    opti.set_initial(T, -3)
+    stats = attempt(opti)
+    assert stats["return_status"] == "Diverging_Iterates" and stats["diagnosis"]["variables"][0] == opti.nx - 1
+    assert stats["iter_count"] < 1000
+
+
+def test_a_kink_is_named_with_its_line():
+    opti = casppd.Opti()
+    x, table = opti.variable(3), ca.interpolant("table", "linear", [[-9, 0.31, 9]], [9, 0, 9])
+    opti.minimize(table(x[0] ** 3 + x[1]) + 0.1 * ca.sumsqr(x))
+    opti.subject_to(x[2] >= x[0] ** 2 + 1)
+    stats = attempt(opti)
+    assert not stats["success"] and stats["iter_count"] < 2000
+    assert "kinks" in stats["error"] and f"the objective: at {__file__}" in stats["error"]
+
+
+def test_a_smooth_model_has_no_kinks():
+    stats = attempt(train(2e3)[0], max_iter=3)
+    assert not stats["success"] and "kink" not in stats["error"]
+
+
+def test_projection_is_the_default_where_the_blocks_are_small():
+    assert attempt(train(2e4)[0])["t_wall_projection"] > 0
+    assert attempt(train(2e4)[0], convexify="shift")["t_wall_projection"] == 0
+    x = ca.SX.sym("x", 100)
+    _, stats = solve({"x": x, "f": ca.sum1(ca.cos(x[1:] * x[:-1])) + ca.sumsqr(x) / 100}, {"x0": 1})
+    assert stats["success"] and stats["t_wall_projection"] == 0 and max(stats["iterations"]["regularization_size"]) > 0
