@@ -93,11 +93,15 @@ def _lanewise(instruction: str) -> Any:
 add, subtract, multiply, divide = map(_lanewise, ("fadd", "fsub", "fmul", "fdiv"))
 
 
+def _call_llvm(builder: Any, name: str, value: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), [value])
+
+
 @intrinsic
 def square_root(typing_context: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64"), arguments)
+        return _call_llvm(builder, "sqrt", arguments[0])
 
     return _LANES(_LANES), generate
 
@@ -111,6 +115,28 @@ def zero_unless(typing_context: Any, condition: Any, value: Any) -> Any:
         return builder.select(builder.fcmp_ordered("==", arguments[0], zero), zero, arguments[1])
 
     return _LANES(_LANES, _LANES), generate
+
+
+@intrinsic
+def larger_magnitude(typing_context: Any, peak: Any, value: Any) -> Any:
+    """max(peak, |value|), which overlooks NaN."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        size = _call_llvm(builder, "fabs", arguments[1])
+        return builder.select(builder.fcmp_ordered(">", size, arguments[0]), size, arguments[0])
+
+    return _LANES(_LANES, _LANES), generate
+
+
+@intrinsic
+def largest_lane(typing_context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        peak, *others = (builder.extract_element(arguments[0], ir.IntType(32)(lane)) for lane in range(WIDTH))
+        for other in others:
+            peak = builder.select(builder.fcmp_ordered(">", other, peak), other, peak)
+        return peak
+
+    return types.float64(_LANES), generate
 
 
 remainder = types.ExternalFunction("remainder", types.float64(types.float64, types.float64))

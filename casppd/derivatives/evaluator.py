@@ -16,6 +16,7 @@ class Buffered:
         self.function = function
         self.inputs = inputs or [np.zeros(function.nnz_in(k)) for k in range(function.n_in())]
         self.outputs = [np.zeros(function.nnz_out(k)) for k in range(function.n_out())]
+        self._may_fail = not function.is_a("SXFunction") or function.sz_arg() > function.n_in()  # it calls another
         self._buffer, self._run = function.buffer()  # which holds raw pointers to the arrays
         for k, array in enumerate(self.inputs):
             self._buffer.set_arg(k, array.data)
@@ -24,7 +25,7 @@ class Buffered:
 
     def run(self) -> None:
         self._run()
-        if self._buffer.ret():
+        if self._may_fail and self._buffer.ret():
             raise RuntimeError(f"Evaluation of {self.function.name()} failed")
 
 

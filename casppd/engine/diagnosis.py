@@ -90,7 +90,7 @@ def _nearly_dependent(functions: Functions, excess: Floats, lam_g: Floats) -> li
     for weights, least in ((excess, 0.0), (lam_g, CANCELLING * (largest(functions.gradient * sizes) or np.inf))):
         pulls = np.nan_to_num(functions.jacobian * weights[row] * sizes[column])
         if CANCELLING * np.abs(np.bincount(column, pulls)).sum() < np.abs(pulls).sum():
-            return _worst_first(np.bincount(row, np.abs(pulls)), least)
+            return _worst_first(np.bincount(row, np.abs(pulls)).astype(float), least)
     return []
 
 
@@ -143,7 +143,9 @@ def diagnose(
             " If the solution lies on one, smooth it, or write it with a slack variable and inequalities."
         )
         rows = list(dict.fromkeys([*(k for k in kinks if k >= 0), *rows]))[:MOST_LISTED]
-    elif dependent := _nearly_dependent(functions, excess * (violation > settings.tol), lam_g):
+    elif dependent := _nearly_dependent(
+        functions, excess * (violation > max(settings.tol, largest(violation) / 2)), lam_g
+    ):
         message += (
             f" The rows {_names('g', dependent)} are nearly dependent, and do not quite agree."
             " Drop those that the others imply."

@@ -1,12 +1,13 @@
 """Numerical arguments as CasADi takes them, to flat arrays."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from casppd.arrays import Floats, filled, for_casadi
+from casppd.arrays import Floats, filled
 from casppd.problem.arguments import Arguments, BadArgument
 
 DEFAULTS = {name: ca.nlpsol_default_in(k) for k, name in enumerate(Arguments._fields)}
@@ -17,9 +18,11 @@ def _as_vector(name: str, value: Any, shape: tuple[int, int], empty_is_zero: boo
     size = shape[0] * shape[1]
     if isinstance(value, int | float):
         return filled(size, value)
+    if type(value) is np.ndarray and value.shape == (size,) and value.dtype == float:
+        return value.copy()
     if isinstance(value, ca.DM):
         given = value.shape
-        flat = np.array(value.nonzeros(), float) if value.is_dense() else value.full().ravel("F")
+        flat = np.fromiter(value.elements(), float, given[0] * given[1])
     elif isinstance(value, np.ndarray | list | tuple | np.number):
         try:
             array = np.asarray(value)
@@ -41,13 +44,12 @@ def _as_vector(name: str, value: Any, shape: tuple[int, int], empty_is_zero: boo
 
 def as_matrices(vectors: Sequence[Floats], shapes: Sequence[tuple[int, int]]) -> list[ca.DM]:
     """All in one conversion, since each has a high fixed cost."""
-    joined = ca.densify(for_casadi(np.concatenate(vectors)))
-    matrices, start = [], 0
-    for vector, shape in zip(vectors, shapes, strict=True):
-        part = joined.get_nz(False, ca.Slice(start, start + len(vector))) if len(vector) else ca.DM(*shape)
-        matrices.append(part if shape[1] == 1 or not len(vector) else ca.reshape(part, shape))
-        start += len(vector)
-    return matrices
+    joined = ca.densify(np.concatenate(vectors).tolist())
+    parts = ca.vertsplit(joined, [0, *itertools.accumulate(map(len, vectors))])
+    return [
+        part if shape[1] == 1 else ca.reshape(part, shape) if shape[0] * shape[1] else ca.DM(*shape)
+        for part, shape in zip(parts, shapes, strict=True)
+    ]
 
 
 def as_arguments(given: dict[str, Any], shapes: list[tuple[int, int]], empty_is_zero: bool = False) -> Arguments | None:

@@ -56,8 +56,7 @@ def _refuse_unsupported(view: ca.OptiAdvanced) -> None:
 
 
 def _read_scales(view: ca.OptiAdvanced) -> list[Any]:
-    scales = (view.x_linear_scale, view.x_linear_scale_offset, view.g_linear_scale)
-    return [*(np.array(scale.nonzeros()) for scale in scales), view.f_linear_scale]
+    return [view.x_linear_scale, view.x_linear_scale_offset, view.g_linear_scale, ca.DM(view.f_linear_scale)]
 
 
 def scaled_nlp(view: ca.OptiAdvanced) -> dict[str, ca.MX]:
@@ -65,11 +64,11 @@ def scaled_nlp(view: ca.OptiAdvanced) -> dict[str, ca.MX]:
     _refuse_unsupported(view)
     x, p, f, g = view.x, view.p, view.f, view.g
     x_scale, x_offset, g_scale, f_scale = _read_scales(view)
-    if (x_scale != 1.0).any() or x_offset.any():
+    if view.nx and not (x_scale.is_one() and x_offset.is_zero()):
         scaled = ca.MX.sym("x", x.numel())
         f, g = ca.Function("unscaled", [x, p], [f, g]).call([scaled * x_scale + x_offset, p], True, False)
         x = scaled
-    return {"x": x, "p": p, "f": f / f_scale, "g": g / g_scale if (g_scale != 1.0).any() else g}
+    return {"x": x, "p": p, "f": f / f_scale, "g": g / g_scale if view.ng and not g_scale.is_one() else g}
 
 
 class OptiProblem:
@@ -83,7 +82,7 @@ class OptiProblem:
         return (
             same_options(options, self._options)
             and all(hash(old) == hash(new) for old, new in zip(self._expressions, now, strict=True))
-            and all(map(np.array_equal, self._scales, _read_scales(view)))
+            and all(map(ca.is_equal, self._scales, _read_scales(view)))
         )
 
     def to_function(
@@ -106,7 +105,7 @@ class OptiProblem:
                     )
             return ca.veccat(ca.MX(0, 1), *parts)
 
-        x_scale, x_offset, g_scale, f_scale = (ca.DM(scale) for scale in self._scales)
+        x_scale, x_offset, g_scale, f_scale = self._scales
         p = stack(ca.OPTI_PAR)
         lbg, ubg = ca.Function("bounds", [view.p], [view.lbg, view.ubg])(p)
         rows = (

@@ -10,7 +10,7 @@ from numpy import uint32 as index
 
 from casppd.arrays import Floats, Indices
 from casppd.compilation import subroutine
-from casppd.linalg.lanes import WIDTH, broadcast, load, store, subtract_product
+from casppd.linalg.lanes import WIDTH, broadcast, larger_magnitude, largest_lane, load, store, subtract_product
 
 GOOD_PIVOT = 1e-3  # a diagonal entry of this size, relative to its column, is taken without a search
 PANEL = 24  # pivots whose update of a large front is applied at once
@@ -46,20 +46,32 @@ def _column_maximum(matrix: Floats, stride: int, size: int, done: int, column: i
     for row in range(done, column):
         if row != skip:
             peak = max(peak, abs(matrix[index(row * stride + column)]))
-    for row in range(column + 1, size):
-        if row != skip:
-            peak = max(peak, abs(matrix[index(column * stride + row)]))
+    row, base = column + 1, column * stride
+    if skip <= column:
+        peaks = broadcast(peak)
+        while row + WIDTH <= size:
+            peaks, row = larger_magnitude(peaks, load(matrix, base + row)), row + WIDTH
+        peak = largest_lane(peaks)
+    for rest in range(row, size):
+        if rest != skip:
+            peak = max(peak, abs(matrix[index(base + rest)]))
     return peak
 
 
 @subroutine
-def _find_pivot(matrix: Floats, stride: int, size: int, done: int, end: int, threshold: float) -> tuple[int, int]:
-    """A stable pivot among columns done..end: (k, k) for a 1x1 block, (k, l) with k < l for a 2x2 block."""
-    for column in range(done, end):
+def _find_pivot(
+    matrix: Floats, stride: int, size: int, done: int, first: int, end: int, threshold: float
+) -> tuple[int, int, int]:
+    """A stable pivot among columns done..end: k, k for a 1x1 block, or k < l for a 2x2 block; and where it was found.
+
+    The search goes round from `first`, so that columns that have just failed are tried last.
+    """
+    for place in range(first, first + end - done):
+        column = place if place < end else place - (end - done)
         diagonal = matrix[index(column * stride + column)]
         peak = _column_maximum(matrix, stride, size, done, column, column)
         if abs(diagonal) > GOOD_PIVOT * peak and abs(diagonal) > threshold * peak:
-            return column, column
+            return column, column, column
         partner, link = column, 0.0
         for row in range(done, end):
             entry = matrix[index(min(row, column) * stride + max(row, column))]
@@ -73,10 +85,10 @@ def _find_pivot(matrix: Floats, stride: int, size: int, done: int, end: int, thr
             beats_single = determinant * peak > growth * abs(diagonal)
             no_cancellation = determinant > GOOD_PIVOT * link * link
             if determinant > threshold * growth and beats_single and no_cancellation:
-                return min(column, partner), max(column, partner)
+                return min(column, partner), max(column, partner), column
         if abs(diagonal) > threshold * peak:
-            return column, column
-    return NO_PIVOT, NO_PIVOT
+            return column, column, column
+    return NO_PIVOT, NO_PIVOT, done
 
 
 @subroutine
@@ -197,11 +209,12 @@ def eliminate(
     matrix = front.matrix
     blocked = size >= SMALLEST_BLOCKED_FRONT and candidates >= FEWEST_BLOCKED_PIVOTS
     done = negatives = end = size * 0  # typed as integers, not as the literal 0, which would compile twice
+    found = done - 1
     while end < candidates:
         first = done
         end = min(end + PANEL, candidates) if blocked else candidates
         while done < end:
-            low, high = _find_pivot(matrix, stride, size, done, end, threshold)
+            low, high, found = _find_pivot(matrix, stride, size, done, min(max(found + 1, done), end), end, threshold)
             if low == NO_PIVOT:
                 if end == candidates and end - done > most_left and threshold > LAST_RESORT:
                     threshold *= RELAXATION

@@ -12,7 +12,7 @@ from casppd.linalg.ldl import SINGULAR, Factorisation, substitute
 from casppd.linalg.symbolic import Ordering, analyse
 
 # Pivot thresholds, tried in turn when a solve is inaccurate. A low one delays few pivots.
-THRESHOLDS = (1e-8, 1e-5, 1e-2)
+THRESHOLDS = (1e-10, 1e-6, 1e-2)
 MOST_REFINEMENTS = 6
 SLOWEST_REFINEMENT = 0.5
 SOLUTION_SHARE = 1e-6  # of the solution, to which a residual is relative besides the right side

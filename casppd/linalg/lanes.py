@@ -15,6 +15,7 @@ _CACHE_LINE = 64
 load, store, broadcast = map(intrinsic, ("load", "store", "broadcast"))
 add, subtract, multiply, divide = map(intrinsic, ("add", "subtract", "multiply", "divide"))
 subtract_product, square_root, zero_unless = map(intrinsic, ("subtract_product", "square_root", "zero_unless"))
+larger_magnitude, largest_lane = map(intrinsic, ("larger_magnitude", "largest_lane"))
 
 
 def aligned_zeros(count: int) -> Floats:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import uint32 as index
 
-from casppd.arrays import Floats, Indices
+from casppd.arrays import Floats, Indices, signed
 from casppd.compilation import kernel, subroutine
 from casppd.linalg.frontal import TILE, Factor, Front, eliminate
 from casppd.linalg.lanes import WIDTH, aligned_zeros, broadcast, store
@@ -154,9 +154,15 @@ def substitute(factor: Factor, x: Floats) -> None:
         if k > 0:
             total += coupling[index(k - 1)] * x[pivot[index(k - 1)]]
         later = own
-        for entry in range(start[k], start[k + 1]):
-            total -= value[entry] * x[row[entry]]
-        x[pivot[k]] = total
+        # Backwards, so that the unknown that has just been found comes last; in two sums, which overlap.
+        entry, other = signed(start[k + 1]) - 1, 0.0
+        while entry > start[k]:
+            other -= value[index(entry)] * x[row[index(entry)]]
+            total -= value[index(entry - 1)] * x[row[index(entry - 1)]]
+            entry -= 2
+        if entry == start[k]:
+            other -= value[index(entry)] * x[row[index(entry)]]
+        x[pivot[k]] = total + other
 
 
 class Factorisation:

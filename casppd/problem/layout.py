@@ -18,6 +18,7 @@ HAS_LOWER, HAS_UPPER, FIXED = 1, 2, 4
 DROPPED = 2**32 - 1  # the number of a variable or row that the standard form does not have
 NO_INTERIOR = 1e-13  # bounds this close, relatively, are equal
 MEBIBYTE = 2**20
+NO_ENTRIES = Entries(*np.zeros((3, 0), np.uint32))
 
 
 @kernel
@@ -92,6 +93,7 @@ class Layout:
         self.jacobian = _kept_entries(functions.jacobian_row, functions.jacobian_column, row, variable)
         self.hessian = _kept_entries(functions.hessian_row, functions.hessian_column, variable, variable)
         self.fixed = (variable == DROPPED).nonzero()[0]
+        self.fixed_jacobian = NO_ENTRIES
         if len(self.fixed):
             source = as_indices((variable[functions.jacobian_column] == DROPPED).nonzero()[0])
             self.fixed_jacobian = Entries(source, functions.jacobian_row[source], functions.jacobian_column[source])

@@ -92,11 +92,13 @@ def follow_variables(z: Floats, scale: Floats, typical: Floats) -> None:
 
 
 @kernel
-def measure_rows(g: Floats, limits: Limits, rows: Indices, distance: Floats) -> None:
-    """Each row's distance from its nearer bound."""
-    for i in range(len(rows)):
-        own = len(limits.lower) - len(g) + rows[i]
-        distance[i] = min(abs(g[rows[i]] - limits.lower[own]), abs(g[rows[i]] - limits.upper[own]))
+def measure_rows(x: Floats, g: Floats, jacobian: Floats, fixed: Entries, limits: Limits, extent: Floats) -> None:
+    """What each row of g has besides the terms of free variables: its distance from its bound, and the fixed ones."""
+    for i in range(len(g)):
+        extent[i] = min(abs(g[i] - limits.lower[len(x) + i]), abs(g[i] - limits.upper[len(x) + i]))
+    for k in range(len(fixed.source)):
+        term = abs(jacobian[fixed.source[k]] * x[fixed.column[k]])
+        extent[fixed.row[k]] += term if term < np.inf else 0.0
 
 
 @kernel

@@ -112,14 +112,9 @@ class StandardForm:
             )
 
     def _extents(self) -> Floats:
-        """What each row has besides the terms of free variables: its distance from its bound, and the fixed ones."""
-        functions, rows, extent = self._functions, self._selection.rows, np.empty(self.m)
-        measure_rows(functions.g, self._limits, rows, extent)
-        if len(self._layout.fixed):
-            source, row, column = self._layout.fixed_jacobian
-            terms = np.nan_to_num(np.abs(functions.jacobian[source] * functions.x[column]), posinf=0.0)
-            extent += np.bincount(row, terms, functions.m).take(rows)
-        return extent
+        functions, extent = self._functions, np.empty(self._functions.m)
+        measure_rows(functions.x, functions.g, functions.jacobian, self._layout.fixed_jacobian, self._limits, extent)
+        return extent.take(self._selection.rows)
 
     def _find_guess(self, push: float) -> bool:
         """Keep the user's guess if it is usable; else find a point nearby."""

@@ -183,8 +183,8 @@ def test_spline_of_degree_one(evaluation):
 def test_a_functions_own_jacobian_is_used():
     slope = ca.Function("jac_f", [p, ca.MX(1, 1)], [ca.MX(7)], ["x", "out_r"], ["jac_r_x"])
     function = ca.Function("f", [p], [ca.exp(p)], ["x"], ["r"], {"custom_jacobian": slope, "jac_penalty": 0})
-    result = ppd({"x": p, "f": function(p)}, evaluation="patterns")(lbx=0)
-    assert float(result["lam_x"]) == pytest.approx(-7)
+    result = ppd({"x": p, "f": function(2 * p)}, evaluation="patterns")(lbx=0)
+    assert float(result["lam_x"]) == pytest.approx(-14)
 
 
 def test_the_time_limit_covers_the_search_for_a_guess(monkeypatch):

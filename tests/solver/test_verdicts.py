@@ -31,7 +31,7 @@ def test_capacitance_in_farad(guess, upper):
     np.testing.assert_allclose(result["x"], [5, 4.7e-12], rtol=1e-5)
 
 
-@pytest.mark.parametrize("guess", [1e-7, 1e-3, 1.0])
+@pytest.mark.parametrize("guess", [1e-7, 1e-3, 0.03, 1.0, 50.0])
 def test_solubility_product_of_1e_minus_17(guess):
     rows = ca.vertcat(x[0] * x[1] - 8.5e-17, x[0] - 2 * x[1])
     result, stats = solve({"x": x, "g": rows}, {"x0": guess, "lbx": 0, "lbg": 0, "ubg": 0})

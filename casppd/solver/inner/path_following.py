@@ -16,9 +16,11 @@ CENTRING_STEPS = 10  # line 6
 MOST_STEPS = 200
 PATIENCE = 5  # steps at the final tau without progress, which mean that rounding has the last word
 DUAL_SHIFT_FACTOR, SMALLEST_DUAL_SHIFT = 1e-2, 1e-19
+DAMPINGS = (1e-14, 1e-11, 1e-8)
 SHORT_STEP = 0.1
 HARMFUL_CORRECTION = 0.5  # of the affine step's length
 OFF_CENTRE = 0.5  # of nu
+VIOLATION_SHARE, LARGEST_RISE = 0.1, 10.0
 
 
 def margin_for(nu: float) -> float:
@@ -61,12 +63,26 @@ def _predict_and_correct(subproblem: Subproblem, nu: float) -> Move | None:
     if affine is None:
         return None
     target = max(tau, nu * min(1.0, affine.mean_product / nu) ** 3)
+    if subproblem.dual_shift:
+        # Gaps that close before the rows are met jam the steps, so nu stays level with what the rows still cost.
+        target = max(target, min(LARGEST_RISE * nu, VIOLATION_SHARE * subproblem.cost_of_violation(affine)))
     reach = min(affine.primal, affine.dual)
     # After a short affine step its second-order term says little.
     move = subproblem.aim(target, margin, affine, 1.0 if reach > SHORT_STEP else reach)
     if move is not None and min(move.primal, move.dual) < HARMFUL_CORRECTION * reach:
         return subproblem.aim(target, margin)
     return move
+
+
+def factorise_convex(subproblem: Subproblem) -> bool:
+    """Factorise a subproblem that should be convex, damping its steps if rounding hides that."""
+    if subproblem.factorise() is Inertia.CONVEX:
+        return True
+    for amount in DAMPINGS if subproblem.dual_shift else ():
+        subproblem.damp(amount)
+        if subproblem.factorise() is Inertia.CONVEX:
+            return True
+    return False
 
 
 def follow_path(subproblem: Subproblem, tolerance: float, most_steps: int = MOST_STEPS) -> bool:
@@ -87,7 +103,7 @@ def follow_path(subproblem: Subproblem, tolerance: float, most_steps: int = MOST
         best = min(best, error)
         if step > 0 and (error <= tolerance or idle == PATIENCE):
             break
-        if subproblem.factorise() is not Inertia.CONVEX:
+        if not factorise_convex(subproblem):
             return False
         move = subproblem.aim(tau, margin_for(nu)) if arrived else _predict_and_correct(subproblem, nu)
         if move is None:

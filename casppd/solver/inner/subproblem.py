@@ -16,7 +16,7 @@ from casppd.solver.state.monitor import Monitor
 from casppd.solver.state.point import Bounds, Direction, Point
 from casppd.solver.state.stage import Stage
 
-ACCURACY = 1e-8  # asked of a linear solve
+ACCURACY = 1e-6  # asked of a linear solve
 POOR_ACCURACY = 1e-5  # at which the pivot threshold is raised
 LARGE_VARIABLE = 10.0  # beyond this size, D measures a variable's step relative to the variable
 BLOCKED_MARGIN = 0.02  # of its gap, which a very short step leaves to the bound that blocks it
@@ -208,9 +208,20 @@ class Subproblem:
         form, matrix = self._form, self._kkt.matrix
         _linearise(form.bounds, self.stage, self._point, form.gradient, matrix, self.shift, self.dual_shift, self.inner)
 
+    def damp(self, amount: float) -> None:
+        """Make the linearised K more definite. F stays as it is, and so does its root."""
+        n = self._form.n
+        self._kkt.diagonal[:n] += amount
+        self._kkt.diagonal[n : n + self._form.m] -= amount
+
     def residuals(self, nu: float) -> Residuals:
         """The parts of F_nu at the linearised inner point."""
         return Residuals(*_residuals(self._form.bounds, self.inner, self._form.n, nu))
+
+    def cost_of_violation(self, move: Move) -> float:
+        """For each bound, what the rows' residual at the linearised inner point is worth to the move's multipliers."""
+        rows = slice(self._form.n, self._form.n + self._form.m)
+        return abs(float((self.inner.x[rows] + move.step.x[rows]) @ self.inner.free[rows])) / len(self.inner.gap)
 
     def factorise(self, even_if_nonconvex: bool = False) -> Inertia:
         monitor = self._monitor

@@ -15,7 +15,7 @@ from casppd.solver.state.optimality import OptimalityTest
 from casppd.solver.state.status import Status, Stop
 
 STRONG_PENALTY = 1e-11
-FEASIBLE_FLIGHT = 1e-2  # relative violation, up to which a runaway is the problem's fault and not the penalty's
+FEASIBLE_FLIGHT = 1e-2  # relative violation
 PERTURBATIONS = (0.1, 1.0)  # relative, of the guess
 
 
@@ -32,6 +32,11 @@ def _starts(form: Form, monitor: Monitor, test: OptimalityTest) -> Iterator[Star
         yield cold_start(form, monitor, form.guess + noise)
 
 
+def _is_unbounded(run: StagedRun) -> bool:
+    """Whether a run that diverged shows the problem to be so, rather than a weak penalty or an idle variable."""
+    return run.flight.is_deep and min(run.errors.primal, run.errors.own_violation) <= FEASIBLE_FLIGHT
+
+
 def solve_staged(form: Form, monitor: Monitor) -> Status:
     """Leaves the point to return in monitor.best."""
     test, units, status = OptimalityTest(form, monitor.settings), form.units, Status.INVALID_NUMBER
@@ -46,11 +51,7 @@ def solve_staged(form: Form, monitor: Monitor) -> Status:
                 raise
             status = stop.status  # what earlier attempts have found still stands
             break
-        if (
-            status is Status.SOLVED
-            or status is Status.DIVERGING
-            and min(run.errors.primal, run.errors.own_violation) <= FEASIBLE_FLIGHT
-        ):
+        if status is Status.SOLVED or status is Status.DIVERGING and _is_unbounded(run):
             monitor.keep(run.descent.point, run.errors)
             return status
         if monitor.best_errors is not None and monitor.best_errors.is_acceptable:

@@ -12,7 +12,7 @@ from casppd.solver.state.monitor import Monitor, StepReport
 from casppd.solver.state.point import Point, new_point
 from casppd.solver.state.stage import Stage
 
-MOST_INNER_STEPS = 10
+MOST_INNER_STEPS = 3
 INNER_REMAINDER = 0.5  # of the subproblem's residual, at which the inner iteration has done enough
 
 # A corrector costs a back-solve, and is tried while a step is short or leaves products far above tau.

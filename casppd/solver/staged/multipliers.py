@@ -1,5 +1,7 @@
 """Multipliers for a point that came without them. The form is differentiated at that point."""
 
+from time import perf_counter
+
 import numpy as np
 
 from casppd.arrays import Floats, largest
@@ -34,7 +36,9 @@ def _least_squares(
     right, solution = np.zeros(kkt.size), np.empty(kkt.size)
     right[:n], right[n : n + m] = -gradient, -c
     monitor.factorisations += 1
-    if kkt.factorise() is not Inertia.CONVEX or not kkt.solve(right, solution, ACCURACY) < 1.0:
+    started, inertia = perf_counter(), kkt.factorise()
+    monitor.factorisation_time += perf_counter() - started
+    if inertia is not Inertia.CONVEX or not kkt.solve(right, solution, ACCURACY) < 1.0:
         return None
     return solution[n : n + m]
 

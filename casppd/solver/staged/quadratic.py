@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from casppd.linalg.kkt import Inertia
-from casppd.solver.inner.path_following import follow_path
+from casppd.solver.inner.path_following import factorise_convex, follow_path
 from casppd.solver.staged.descent import Descent
 from casppd.solver.state.monitor import StepKind, StepReport
-from casppd.solver.state.optimality import OptimalityTest
+from casppd.solver.state.optimality import Errors, OptimalityTest
 from casppd.solver.state.point import move
 from casppd.solver.state.stage import Stage
 
@@ -24,7 +23,7 @@ def _start_afar(descent: Descent) -> bool:
         return True
     inner.mu[:] = inner.gap
     subproblem.linearise()
-    newton = subproblem.aim(0.0, 0.0) if subproblem.factorise() is Inertia.CONVEX else None
+    newton = subproblem.aim(0.0, 0.0) if factorise_convex(subproblem) else None
     if newton is None:
         return False
     inner.x[:] += newton.step.x
@@ -38,8 +37,14 @@ def _start_afar(descent: Descent) -> bool:
     return True
 
 
-def solve_in_one_pass(descent: Descent, test: OptimalityTest, stage: Stage, is_warm: bool) -> StepReport | None:
-    """Move the iterate to the solution, or leave it and return None."""
+def _is_near(errors: Errors) -> bool:
+    return min(errors.scaled, errors.error) <= FAILED
+
+
+def solve_in_one_pass(
+    descent: Descent, test: OptimalityTest, stage: Stage, size: float, is_warm: bool
+) -> StepReport | None:
+    """Move the iterate to the solution, or leave it and return None. `size` is the objective's."""
     form, subproblem, trial = descent.form, descent.subproblem, descent.trial
     descent.monitor.begin_iteration()
     descent.convexifier.load(descent.point)
@@ -48,10 +53,10 @@ def solve_in_one_pass(descent: Descent, test: OptimalityTest, stage: Stage, is_w
         subproblem.shift, subproblem.dual_shift = 0.0, DUAL_SHIFT
         if most_steps == MOST_STEPS and not _start_afar(descent):
             break
-        if not follow_path(subproblem, INNER_TOLERANCE * descent.monitor.settings.tol, most_steps):
+        if not follow_path(subproblem, INNER_TOLERANCE * descent.monitor.settings.tol * min(1.0, size), most_steps):
             break
         change = move(form.bounds, descent.point, subproblem.direction, 1.0, stage.tau, trial)
-        if form.evaluate(trial) and form.differentiate(trial) and test.measure(trial).scaled <= FAILED:
+        if form.evaluate(trial) and form.differentiate(trial) and _is_near(test.measure(trial)):
             descent.accept_trial()
             return StepReport(change, 0.0, 1.0, 1.0, 1, StepKind.QUADRATIC)
         form.differentiate(descent.point)

@@ -40,14 +40,14 @@ class StagedRun:
         self.descent = Descent(form, monitor, start.point, start.may_project)
         self._start, self._penalty, self._may_be_convex_qp = start, start.penalty, form.is_quadratic
         self._saddles = self._restorations = self._rescalings = self._returns = 0
-        self._anchor, self._flight = Anchor(start.point), Flight(form.units, start.point.f[1])
+        self._anchor, self.flight = Anchor(start.point), Flight(form.units, start.point.f[1])
         self._begin_stages(start.tau, keep_multipliers=start.is_warm)
 
     def run(self, step: StepReport | None) -> Status:
         """`step` is what the log shows as having led to the start; later it is None if no step was found."""
         while True:
             point, errors = self.descent.point, self._measure(step)
-            if self._flight.has_diverged(point, errors):
+            if self.flight.has_diverged(point, errors):
                 return Status.DIVERGING
             if self._progress.has_converged(errors, step):
                 if not self._leave_saddle(step):
@@ -62,7 +62,7 @@ class StagedRun:
             elif self._progress.has_exploded(errors):
                 return Status.DIVERGING
             elif step is None or self._progress.has_stalled(errors, step):
-                if self._flight.is_far_out:
+                if self.flight.is_far_out:
                     return Status.DIVERGING
                 outcome = self._restore_feasibility()
                 if outcome is not Feasibility.RESTORED:
@@ -133,7 +133,7 @@ class StagedRun:
         self._may_be_convex_qp = False
         tau = final_tau(self._form, self._settings.tol, self.errors.size)
         stage = Stage(self._form.omega, np.zeros(self._form.m), tau, self._schedule.stage.damping)
-        step = solve_in_one_pass(self.descent, self._test, stage, self._start.is_warm)
+        step = solve_in_one_pass(self.descent, self._test, stage, self.errors.size, self._start.is_warm)
         if step is not None:
             self._penalty = min(self.descent.subproblem.dual_shift, PENALTY_AFTER_QP)
             self._begin_stages(tau, keep_multipliers=True)

@@ -22,6 +22,7 @@ RESCALED_DAMPING = 1e-2  # or a variable that only the barrier drives would outg
 STAGE_SOLVED, STAGE_FEASIBLE = 100.0, 10.0
 TAU_FACTOR, TAU_POWER = 0.1, 1.5
 FINAL_TAU = 0.1  # of the tolerance
+UNMET, MOST_DEEPENING = 1e-2, 1e8
 
 PROGRESS = 0.9  # of the error, which earns a new reference
 BIAS_DOMINATES = 0.5  # of the infeasibility, if the stage's own residual is no more
@@ -73,10 +74,11 @@ class Schedule:
         return self._update_penalty(y, errors) or lowered
 
     def _update_barrier(self, errors: Errors, step: StepReport) -> bool:
-        tau, floor = (
-            self.stage.tau,
-            final_tau(self._form, self._tol, errors.size / max(1.0, self.stage.damping * errors.largest_z)),
-        )
+        tau, size = self.stage.tau, errors.size / max(1.0, self.stage.damping * errors.largest_z)
+        if errors.violation <= self._tol and errors.own_violation > UNMET:
+            # The barrier keeps tiny variables from a row that is met only because all its terms are tiny.
+            size /= min(max(1.0, errors.largest_y), MOST_DEEPENING)
+        floor = final_tau(self._form, self._tol, size)
         stage_error = errors.of_stage
         while stage_error <= STAGE_SOLVED * tau and errors.primal <= STAGE_FEASIBLE * tau and tau > floor:
             tau = lower_tau(tau, floor)

@@ -60,7 +60,10 @@ def _is_flat_on_a_bound(form: Form, point: Point, tol: float) -> bool:
 
 def warm_start(form: Form, monitor: Monitor, test: OptimalityTest) -> Start | None:
     """A start that keeps the guess, if multipliers came with it or it is nearly optimal."""
-    point, given, tol = place(form, form.guess, WARM_PUSH), form.multiplier_guess, monitor.settings.tol
+    guess, given, tol = form.guess, form.multiplier_guess, monitor.settings.tol
+    if given is None and form.is_quadratic and not guess.any():  # no guess, and fitting costs several of a QP's steps
+        return None
+    point = place(form, guess, WARM_PUSH)
     if point is None or (given is None and largest(point.c) > GOOD_GUESS) or not form.differentiate(point):
         return None
     if given is not None:

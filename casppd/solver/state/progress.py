@@ -38,7 +38,7 @@ class Progress:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._polishing = self._acceptable = self._tiny = self._blocked = 0
-        self._least_primal = self._least_error = self._violation = math.inf
+        self._least_primal = self._least_error = self._violation = self._finest = math.inf
         self._first_primal = 0.0
         self._steps, self._lows, self._earlier_lows = 0, [math.inf] * 3, [math.inf] * 3
 
@@ -46,8 +46,8 @@ class Progress:
         tol = self._settings.tol
         if not errors.error <= tol:
             return False
-        self._polishing += errors.own_violation <= OWN_VIOLATION * tol or errors.violation > GAIN * self._violation
-        self._violation = errors.violation
+        gains = errors.own_violation > OWN_VIOLATION * tol and errors.violation < GAIN * self._violation
+        self._polishing, self._violation = 1 if gains else self._polishing + 1, min(self._violation, errors.violation)
         is_clean = errors.own_violation <= OWN_VIOLATION * tol and errors.plain_gradient <= max(
             10 * tol, NOTICEABLE_GRADIENT / 100
         )
@@ -59,8 +59,9 @@ class Progress:
         return errors.primal > RUNAWAY * self._first_primal
 
     def has_stalled(self, errors: Errors, step: StepReport) -> bool:
-        idle = not errors.error < GAIN * self._least_error
-        self._least_error = min(self._least_error, errors.error)
+        is_refining = errors.own_violation > OWN_VIOLATION * self._settings.tol and errors.primal < GAIN * self._finest
+        idle = not (errors.error < GAIN * self._least_error or is_refining)
+        self._least_error, self._finest = min(self._least_error, errors.error), min(self._finest, errors.primal)
         self._acceptable = (
             self._acceptable + 1 if idle and (errors.is_acceptable or self._acceptable and errors.is_feasible) else 0
         )
@@ -91,16 +92,17 @@ class Flight:
 
     def __init__(self, units: Units, objective: float) -> None:
         self._units, self._start = units, objective * units.objective
+        self._unit = max(1.0, abs(self._start))
         self._steps, self._windows, self._depth = 0, 0, 0.0
-        self.is_far_out = False
+        self.is_far_out = self.is_deep = False
 
     def has_diverged(self, point: Point, errors: Errors) -> bool:
         depth, size = self._start - point.f[1] * self._units.objective, errors.largest_z
         if errors.units is not self._units:
             size = largest(point.z * errors.units.variable / self._units.variable)
-        self.is_far_out = depth > FAR_OUT * max(1.0, abs(self._start))
+        self.is_deep, self.is_far_out = depth > FLIGHT_DEPTH * self._unit, depth > FAR_OUT * self._unit
         self._steps += 1
         if self._steps % WINDOW == 0:
-            is_flying = depth > FLIGHT_GROWTH * self._depth and depth > FLIGHT_DEPTH * max(1.0, abs(self._start))
+            is_flying = self.is_deep and depth > FLIGHT_GROWTH * self._depth
             self._windows, self._depth = self._windows + 1 if is_flying else 0, depth
-        return size > DIVERGED or depth > DIVERGED * max(1.0, abs(self._start)) or self._windows == FLIGHT_WINDOWS
+        return size > DIVERGED or depth > DIVERGED * self._unit or self._windows == FLIGHT_WINDOWS
