@@ -51,7 +51,7 @@ def as_case(model: Any, mesh: dict[str, Any], how: Discretisation) -> Case:
         model = model.transcribe(SCHEMES[how.transcription](**mesh | chosen))
     if isinstance(model, control.Transcription):
         case = make_case(model.nlp, model.arguments, how.expand)
-        return case._replace(penalty=model._penalty, objective_unit=model._statement.objective_nominal)
+        return case._replace(penalty=model._penalty, objective_unit=model._model.objective_nominal)
     if isinstance(model, ca.Opti):
         with live_view(model) as view:
             nlp = scaled_nlp(view)

@@ -1,60 +1,62 @@
-"""What one element adds to the nonlinear program. Mapped over the mesh, it keeps CasADi's derivatives small."""
+"""What one element adds to the nonlinear program. Mapped over the mesh, it keeps CasADi's derivatives small.
+
+An element's function is (start, width, states, inputs, copies, constants) -> (rows, integrals). The first two are
+fractions of the phase. States and inputs have a column for each coefficient, and copies and rows one for each
+quadrature point.
+"""
 
 import casadi as ca
 import numpy as np
 
-from casppd.control.schemes import FiniteElements, Scheme
-from casppd.control.statement import FUNCTION_KINDS, Statement, column
+from casppd.control.schemes import FiniteElements, Scheme, Shooting
+from casppd.control.spaces import basis
+from casppd.control.statement import FUNCTION_KINDS, Statement, column, scalar_function
+
+RUNGE_KUTTA = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))  # each stage's offset and weight
 
 
-def _function(name: str, inputs: list[ca.MX], outputs: list[ca.MX]) -> ca.Function:
-    """Expanded, unless it holds an operation that has no scalar form."""
-    function = ca.Function(name, inputs, outputs)
-    try:
-        return function.expand()
-    except RuntimeError:
-        return function
-
-
-def _pointwise(statement: Statement, length: float) -> ca.Function:
-    """(fraction of the horizon, values, slopes, constants) -> (dynamics, path rows, integrands)"""
+def _pointwise(statement: Statement) -> ca.Function:
+    """(fraction of the phase, values, slopes, constants) -> (dynamics, path rows, integrands)"""
     time, functions, rates, constants = statement.pointwise_inputs()
     fraction, values, slopes = ca.MX.sym("s"), ca.MX.sym("v", functions.shape), ca.MX.sym("d", rates.shape)
     horizon, states = statement.horizon_expression(), statement.of_kind("state")
-    speed, nominal = horizon / length, statement.stack("nominal", "state")
+    speed, nominal = horizon / statement.length, statement.stack("nominal", "state")
     own_slopes = ca.vertsplit(slopes, np.cumsum([0, *(state.size for state in states)]).tolist())
     dynamics = [
         slope - speed * state.dynamics / state.nominal
         for state, slope in zip(states, own_slopes, strict=True)
         if state.dynamics is not None
     ]
-    outputs = [dynamics, [rows.expression for rows in statement.path], [speed * f for _, f in statement.integrals]]
-    physical = ca.Function("physical", [time, functions, rates, constants, slopes], [*map(column, outputs)])
-    unscaled = [fraction * horizon, values * statement.stack("nominal", *FUNCTION_KINDS), slopes * nominal / speed]
+    outputs = [column(dynamics), statement.path_rows().expression, column(speed * f for _, f in statement.integrals)]
+    physical = ca.Function("physical", [time, functions, rates, constants, slopes], outputs)
+    now = statement.start_expression() + fraction * horizon
+    unscaled = [now, values * statement.stack("nominal", *FUNCTION_KINDS), slopes * nominal / speed]
     results = physical.call([*unscaled, constants, slopes], True, False)
-    return _function("pointwise", [fraction, values, slopes, constants], [ca.densify(each) for each in results])
+    return scalar_function("pointwise", [fraction, values, slopes, constants], results)
 
 
-def element_function(statement: Statement, scheme: Scheme, length: float) -> ca.Function:
-    """(start, width, states, inputs, copies, constants) -> (rows, integrals), where the horizon has this length.
+def _symbols(statement: Statement, scheme: Scheme, degree: int) -> list[ca.MX]:
+    (_, functions, rates, constants), grid = statement.pointwise_inputs(), scheme._grid
+    return [
+        ca.MX.sym("start"),
+        ca.MX.sym("width"),
+        ca.MX.sym("states", rates.numel(), len(grid.states.nodes(degree))),
+        ca.MX.sym("inputs", functions.numel() - rates.numel(), len(grid.inputs.nodes(degree))),
+        ca.MX.sym("copies", functions.numel() * isinstance(scheme, FiniteElements), len(grid.rule(degree).points)),
+        constants,
+    ]
 
-    The first two are fractions of the horizon. States and inputs have a column for each coefficient, and
-    copies and rows one for each quadrature point.
-    """
-    (points, weights), is_penalty = scheme._rule, isinstance(scheme, FiniteElements)
-    state_space, control_space = scheme._state_space, scheme._control_space
-    _, functions, rates, constants = statement.pointwise_inputs()
-    start, width = ca.MX.sym("start"), ca.MX.sym("width")
-    states = ca.MX.sym("states", rates.numel(), len(state_space.nodes))
-    inputs = ca.MX.sym("inputs", functions.numel() - rates.numel(), len(control_space.nodes))
-    copies = ca.MX.sym("copies", functions.numel() * is_penalty, len(points))
 
+def _polynomial_element(statement: Statement, scheme: Scheme, degree: int) -> ca.Function:
+    grid, length, is_penalty = scheme._grid, statement.length, isinstance(scheme, FiniteElements)
+    (points, weights), state_nodes = grid.rule(degree), grid.states.nodes(degree)
+    start, width, states, inputs, copies, constants = symbols = _symbols(statement, scheme, degree)
     values = ca.vertcat(
-        states @ ca.sparsify(ca.DM(state_space.basis(points).T)),
-        inputs @ ca.sparsify(ca.DM(control_space.basis(points).T)),
+        states @ ca.sparsify(ca.DM(basis(state_nodes, points).T)),
+        inputs @ ca.sparsify(ca.DM(basis(grid.inputs.nodes(degree), points).T)),
     )
-    slopes = states @ (ca.DM(state_space.basis(points, derivative=True).T) / width / length)
-    dynamics, path, integrands = _pointwise(statement, length).map(len(points))(
+    slopes = states @ (ca.DM(basis(state_nodes, points, derivative=True).T) / width / length)
+    dynamics, path, integrands = statement.once(_pointwise).map(len(points))(
         start + points[None, :] * width, copies if is_penalty else values, slopes, constants
     )
     # Under the penalty |c|^2 is the integral of the squared residuals; collocation has rows h (x' - f).
@@ -63,4 +65,53 @@ def element_function(statement: Statement, scheme: Scheme, length: float) -> ca.
         rows = ca.vertcat(values - copies, dynamics, path) @ ca.diag(ca.sqrt(shares))
     else:
         rows = ca.vertcat(dynamics * (length * width), path)
-    return _function("element", [start, width, states, inputs, copies, constants], [rows, integrands @ shares])
+    return scalar_function("element", symbols, [rows, integrands @ shares])
+
+
+def _explicit(statement: Statement) -> ca.Function:
+    """(fraction of the phase, values, constants) -> (slopes, integrands, path rows); the first two by that fraction."""
+    if not statement.is_explicit():
+        implicit = [state for state in statement.of_kind("state") if state.dynamics is None]
+        culprit = (*statement.of_kind("algebraic"), *implicit, "der(...) in the dynamics")[0]
+        raise ValueError(f"Shooting needs explicit dynamics, from set_der; for {culprit} of {statement} use Radau")
+    time, functions, rates, constants = statement.pointwise_inputs()
+    fraction, values, horizon = ca.MX.sym("s"), ca.MX.sym("v", functions.shape), statement.horizon_expression()
+    outputs = [
+        horizon * statement.velocities() / statement.stack("nominal", "state"),
+        column(horizon * f for _, f in statement.integrals),
+        statement.path_rows().expression,
+    ]
+    physical = ca.Function("physical", [time, functions, rates, constants], outputs)
+    velocities = ca.Function("velocities", [time, functions, constants], [statement.velocities()])
+    now = [statement.start_expression() + fraction * horizon, values * statement.stack("nominal", *FUNCTION_KINDS)]
+    results = physical.call([*now, *velocities.call([*now, constants], True, False), constants], True, False)
+    return scalar_function("explicit", [fraction, values, constants], results)
+
+
+def flow(statement: Statement, steps: int) -> ca.Function:
+    """(start, width, state, inputs, constants) -> (the state at the end, integrals), by Runge-Kutta steps."""
+    explicit, (_, functions, rates, constants) = statement.once(_explicit), statement.pointwise_inputs()
+    start, width, first = ca.MX.sym("start"), ca.MX.sym("width"), ca.MX.sym("state", rates.numel())
+    inputs, h = ca.MX.sym("inputs", functions.numel() - rates.numel()), width / steps
+    state, integrals = first, ca.MX(len(statement.integrals), 1)
+    for step in range(steps):
+        slope = mean = 0
+        for offset, weight in RUNGE_KUTTA:
+            values = ca.vertcat(state + offset * h * slope, inputs)
+            slope, integrands, _ = explicit(start + (step + offset) * h, values, constants)
+            mean, integrals = mean + weight * slope, integrals + weight * h * integrands
+        state = state + h * mean
+    return scalar_function("flow", [start, width, first, inputs, constants], [state, integrals])
+
+
+def _shooting_element(statement: Statement, scheme: Shooting) -> ca.Function:
+    start, width, states, inputs, _, constants = symbols = _symbols(statement, scheme, 1)
+    reached, integrals = statement.once(flow, scheme.steps)(start, width, states[:, 0], inputs, constants)
+    path = statement.once(_explicit)(start + width, ca.vertcat(states[:, 1], inputs), constants)[2]
+    return scalar_function("element", symbols, [ca.vertcat(states[:, 1] - reached, path), integrals])
+
+
+def element_function(statement: Statement, scheme: Scheme, degree: int) -> ca.Function:
+    if isinstance(scheme, Shooting):
+        return statement.once(_shooting_element, scheme)
+    return statement.once(_polynomial_element, scheme, degree)

@@ -1,47 +1,66 @@
-"""Plots of a trajectory. matplotlib is an extra."""
+"""Plots of trajectories. matplotlib is an extra."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 
-from casppd.control.spaces import in_every_element, positions_of
-from casppd.control.statement import FUNCTION_KINDS
+from casppd.arrays import Floats
+from casppd.control.spaces import in_every_element
+from casppd.control.statement import FUNCTION_KINDS, Quantity
 from casppd.control.trajectory import Trajectory
 
 SAMPLES_PER_DEGREE = 4
 WIDTH, HEIGHT_PER_PANEL, MARGIN = 7.0, 1.6, 0.6  # inches
 
 
-def plot_trajectory(trajectory: Trajectory, names: tuple[str, ...], axes: Any, style: dict[str, Any]) -> Any:
+def _curve(trajectory: Trajectory, quantity: Quantity) -> Floats:
+    """The times, and then a row for each component."""
+    places = in_every_element(trajectory.grid.degrees, lambda d: np.linspace(0.0, 1.0, SAMPLES_PER_DEGREE * d + 1))
+    return np.vstack((trajectory.times(places), trajectory.evaluate(quantity.symbol, places)))
+
+
+def _joined(curves: list[Floats]) -> Floats:
+    """In one piece, but for a gap wherever a phase does not begin at the end of the one before."""
+    parts = curves[:1]
+    for before, curve in itertools.pairwise(curves):
+        parts += [curve] if np.isclose(before[0, -1], curve[0, 0]) else [np.full((len(curve), 1), np.nan), curve]
+    return np.hstack(parts)
+
+
+def plot_trajectories(trajectories: list[Trajectory], names: tuple[str, ...], axes: Any, style: dict[str, Any]) -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("Plotting needs matplotlib: install casppd with its 'plot' extra") from error
-    functions = {quantity.name: quantity for quantity in trajectory.statement.of_kind(*FUNCTION_KINDS)}
+    functions: dict[str, list[tuple[Trajectory, Quantity]]] = {}
+    for trajectory in trajectories:
+        for quantity in trajectory.statement.of_kind(*FUNCTION_KINDS):
+            functions.setdefault(quantity.name, []).append((trajectory, quantity))
     names = names or tuple(functions)
     for name in set(names) - set(functions):
         raise ValueError(f"The problem has no function of time named {name!r}, only {', '.join(functions)}")
     if axes is None:
-        size = (WIDTH, MARGIN + HEIGHT_PER_PANEL * len(names))
-        axes = plt.subplots(len(names), sharex=True, figsize=size, layout="constrained")[1]
+        inches = (WIDTH, MARGIN + HEIGHT_PER_PANEL * len(names))
+        axes = plt.subplots(len(names), sharex=True, figsize=inches, layout="constrained")[1]
     axes = np.ravel(axes)
     if len(axes) != len(names):
         raise ValueError(f"axes must have one entry for each of the {len(names)} functions, but has {len(axes)}")
 
-    scheme = trajectory.scheme
-    places = in_every_element(scheme.mesh, np.linspace(0.0, 1.0, SAMPLES_PER_DEGREE * scheme.degree + 1))
-    times = positions_of(scheme.mesh, places) * trajectory.horizon
     for panel, name in zip(axes, names, strict=True):
-        quantity = functions[name]
-        for k, values in enumerate(trajectory.evaluate(quantity.symbol, places)):
-            label = {"label": f"{style.get('label', name)}[{k}]"} if quantity.size > 1 else {}
-            panel.plot(times, values, **style | label)
+        curves = [_curve(*each) for each in functions[name]]
+        size = max(map(len, curves)) - 1
+        for k in range(size):
+            label = {"label": f"{style.get('label', name)}[{k}]"} if size > 1 else {}
+            panel.plot(*_joined([curve[[0, 1 + k]] for curve in curves if 1 + k < len(curve)]), **style | label)
         shown = panel.get_ylim()
-        for bound in {*quantity.lower, *quantity.upper}:
+        for bound in {bound for _, quantity in functions[name] for bound in (*quantity.lower, *quantity.upper)}:
             if shown[0] <= bound <= shown[1]:
                 panel.axhline(bound, color="grey", linestyle=":", linewidth=1)
+        for link in {trajectory.start for trajectory in trajectories[1:]}:
+            panel.axvline(link, color="lightgrey", linewidth=1, zorder=0)
         panel.set_ylabel(name)
-        if quantity.size > 1 or ("label" in style and panel is axes[0]):
+        if size > 1 or ("label" in style and panel is axes[0]):
             panel.legend()
     axes[-1].set_xlabel("t")
     return axes

@@ -14,6 +14,11 @@ class Rows(NamedTuple):
     upper: Floats
 
 
+def stacked(parts: list[Rows]) -> Rows:
+    lower = np.concatenate([np.zeros(0), *(rows.lower for rows in parts)])
+    return Rows(ca.vertcat(ca.MX(0, 1), *(rows.expression for rows in parts)), lower, np.zeros(len(lower)))
+
+
 def _is_inequality(expression: ca.MX) -> bool:
     return bool(expression.is_op(ca.OP_LE) or expression.is_op(ca.OP_LT))
 

@@ -1,4 +1,4 @@
-"""The two ways to turn a control problem into a nonlinear program."""
+"""The ways to turn a control problem into a nonlinear program."""
 
 import math
 import numbers
@@ -7,13 +7,20 @@ from typing import Any
 import numpy as np
 
 from casppd.arrays import Floats
-from casppd.control.spaces import Rule, Space, gauss, lobatto_points, radau
+from casppd.control.spaces import Grid, Rule, Space, gauss, lobatto_nodes, radau_grid
 
 HIGHEST_DEGREE = 30
+FIRST_ELEMENTS = 12
 
 
-def _read_mesh(elements: Any) -> Floats:
-    wanted = "elements must be a positive integer, or mesh points that increase from 0"
+def _read_count(count: Any, name: str) -> int:
+    if not isinstance(count, numbers.Integral) or isinstance(count, bool) or int(count) < 1:
+        raise ValueError(f"{name} must be a positive integer, not {count!r}")
+    return int(count)
+
+
+def _read_mesh(elements: Any, name: str = "elements") -> Floats:
+    wanted = f"{name} must be a positive integer, or mesh points that increase from 0"
     if isinstance(elements, numbers.Integral) and not isinstance(elements, bool) and int(elements) > 0:
         return np.linspace(0.0, 1.0, int(elements) + 1)
     try:
@@ -32,9 +39,7 @@ def _read_mesh(elements: Any) -> Floats:
 class Scheme:
     mesh: Floats  # of [0, 1]
     degree: int
-    _rule: Rule
-    _state_space: Space
-    _control_space: Space
+    _grid: Grid
 
     def __init__(self, elements: Any, degree: int) -> None:
         if not isinstance(degree, numbers.Integral) or not 1 <= degree <= HIGHEST_DEGREE:
@@ -53,9 +58,11 @@ class Radau(Scheme):
 
     def __init__(self, elements: Any = 50, degree: int = 3) -> None:
         super().__init__(elements, degree)
-        self._rule = radau(degree)
-        self._state_space = Space(self.mesh, np.concatenate(([0.0], self._rule.points)))
-        self._control_space = Space(self.mesh, self._rule.points)
+        self._grid = radau_grid(self.mesh, np.full(len(self.mesh) - 1, self.degree))
+
+
+def _twice_gauss(degree: int) -> Rule:
+    return gauss(2 * degree)
 
 
 class FiniteElements(Scheme):
@@ -71,5 +78,45 @@ class FiniteElements(Scheme):
         if not 0.0 <= rho < math.inf:
             raise ValueError(f"rho must be a number of at least 0, not {rho!r}")
         self.omega, self.rho = omega, rho
-        self._rule = gauss(2 * degree)
-        self._state_space = self._control_space = Space(self.mesh, lobatto_points(degree + 1))
+        space = Space(self.mesh, np.full(len(self.mesh) - 1, self.degree), lobatto_nodes)
+        self._grid = Grid(space, space, _twice_gauss)
+
+
+class Shooting(Scheme):
+    """Multiple shooting: `steps` classical Runge-Kutta steps in each interval, over which the controls are constant.
+
+    `intervals` is as Radau's `elements`.
+    """
+
+    def __init__(self, intervals: Any, steps: int = 1) -> None:
+        self.mesh, self.degree, self.steps = _read_mesh(intervals, "intervals"), 1, _read_count(steps, "steps")
+        self._grid = radau_grid(self.mesh, np.full(len(self.mesh) - 1, 1))
+
+    def __repr__(self) -> str:
+        return f"Shooting({len(self.mesh) - 1} intervals, {self.steps} steps each)"
+
+
+class Adaptive:
+    """Radau collocation on meshes that are refined until `Solution.error` is at most `tolerance`.
+
+    `elements` and `degree` give each phase's first mesh; by default it is as fine as the guess needs.
+    `max_points` limits the collocation points of all phases together.
+    """
+
+    def __init__(
+        self,
+        tolerance: float = 1e-6,
+        *,
+        elements: Any = None,
+        degree: int = 4,
+        max_meshes: int = 25,
+        max_points: int = 10_000,
+    ) -> None:
+        if not isinstance(tolerance, numbers.Real) or not 0.0 < float(tolerance) < 1.0:
+            raise ValueError(f"tolerance must be a number between 0 and 1, not {tolerance!r}")
+        self.tolerance = float(tolerance)
+        self.max_meshes, self.max_points = _read_count(max_meshes, "max_meshes"), _read_count(max_points, "max_points")
+        self._first, self._follows_guess = Radau(FIRST_ELEMENTS if elements is None else elements, degree), elements is None
+
+    def __repr__(self) -> str:
+        return f"Adaptive(tolerance={self.tolerance:g})"

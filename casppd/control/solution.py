@@ -1,28 +1,71 @@
 """The solution of a control problem."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from casppd.arrays import Floats
-from casppd.control.plotting import plot_trajectory
-from casppd.control.spaces import gauss, in_every_element, locate
-from casppd.control.statement import FUNCTION_KINDS, Statement
-from casppd.control.trajectory import Trajectory
+from casppd.arrays import Floats, Integers
+from casppd.control.error import Estimate, estimate_error
+from casppd.control.model import Model
+from casppd.control.phase import Phase
+from casppd.control.plotting import plot_trajectories
+from casppd.control.simulation import simulate_solution
+from casppd.control.spaces import Places, gauss, in_every_element, locate
+from casppd.control.statement import FUNCTION_KINDS, Quantity, Statement, column, outside
+from casppd.control.trajectory import Costates, Trajectory
 
-TIME_ROUNDING = 1e-9
+# Gives a row for each entry, and a column for each place.
+Reader = Callable[[Places], Floats]
+
+
+class Refinement(NamedTuple):
+    """One mesh of an adaptive solve."""
+
+    mesh: Floats
+    degrees: Integers  # of the elements, phase after phase
+    objective: float
+    error: float
+    success: bool  # of the solver on this mesh
+    status: str
+    iterations: int
+    seconds: float
+
+
+def _translated(expression: ca.MX, source: Statement, target: Statement) -> ca.MX | None:
+    """In the namesakes that another phase has of its symbols, if it has them all."""
+    pairs = [(source.time, target.time)]
+    for quantity in source.of_kind(*FUNCTION_KINDS):
+        if (namesake := target.named(quantity.name, *FUNCTION_KINDS)) and namesake.size == quantity.size:
+            pairs += [(quantity.symbol, namesake.symbol), (quantity.rate, namesake.rate)]
+    expression = ca.substitute([expression], *map(list, zip(*pairs, strict=True)))[0]
+    return None if outside(expression, target.pointwise_inputs()) else expression
+
+
+def _stretched(trajectory: Trajectory, quantity: Quantity) -> Callable[[Floats, Floats], Floats]:
+    return lambda fractions, _: trajectory.evaluate(quantity.symbol, locate(trajectory.grid.mesh, fractions))
 
 
 class Solution:
-    """Piecewise polynomials in the problem's own units."""
+    """Piecewise polynomials in the problem's own units, over all phases or over one."""
 
-    def __init__(self, trajectory: Trajectory, stats: dict[str, Any]) -> None:
-        self._trajectory, self._stats = trajectory, stats
-        self.success = bool(stats["success"])
-        self.final_time = trajectory.horizon
-        self.mesh = trajectory.scheme.mesh * self.final_time
+    def __init__(
+        self,
+        model: Model,
+        trajectories: list[Trajectory],
+        stats: dict[str, Any],
+        costates: Callable[[], list[Costates]] | None,
+        only: int | None = None,
+    ) -> None:
+        self._model, self._whole, self._stats, self._only = model, trajectories, stats, only
+        self._find_costates = costates and functools.cache(costates)
+        self._trajectories = trajectories if only is None else [trajectories[only]]
+        self.success, self.message = bool(stats["success"]), str(stats.get("diagnosis", {}).get("message", ""))
+        self.mesh = np.unique(np.concatenate([trajectory.mesh_times for trajectory in self._trajectories]))
+        self.initial_time, self.final_time = float(self.mesh[0]), float(self.mesh[-1])
+        self.refinements: list[Refinement] = []
 
     def __repr__(self) -> str:
         return f"Solution({self._stats['return_status']}, objective {self.objective:.8g})"
@@ -33,57 +76,164 @@ class Solution:
     @property
     def objective(self) -> float:
         """The cost as stated, without penalty or regulariser."""
-        return float(self.value(self._trajectory.statement.objective))
+        return float(self.value(self._model.objective))
+
+    @functools.cached_property
+    def _estimates(self) -> list[Estimate]:
+        return list(map(estimate_error, self._trajectories))
+
+    @property
+    def error(self) -> float:
+        """The estimated relative error of the states in any element, or violation of a path constraint there."""
+        return max(float(estimate.total.max()) for estimate in self._estimates)
+
+    def _worst_error(self) -> str:
+        trajectory, estimate = max(zip(self._trajectories, self._estimates, strict=True), key=lambda p: p[1].total.max())
+        k, times = int(estimate.total.argmax()), trajectory.mesh_times
+        where = f" in {trajectory.statement}" if len(self._whole) > 1 else ""
+        return f"the estimated relative error is {self.error:.1e}, between t = {times[k]:.6g} and {times[k + 1]:.6g}{where}"
+
+    def phase(self, name: str | Phase) -> "Solution":
+        """The part over one phase."""
+        names, name = [phase.name for phase in self._model.phases], name.name if isinstance(name, Phase) else name
+        if name not in names:
+            raise ValueError(f"The problem has no phase {name!r}, only {', '.join(map(repr, names))}")
+        part = Solution(self._model, self._whole, self._stats, self._find_costates, names.index(name))
+        part.refinements = self.refinements
+        return part
+
+    def _line(self, owner: Statement) -> list[Trajectory]:
+        """Those over which something of this phase is followed."""
+        if self._only is not None:
+            return self._trajectories
+        return [self._whole[self._model.phases.index(phase)] for phase in self._model.line_through(owner)]
+
+    def _read(self, readers: dict[Trajectory, Reader], size: int, t: Any) -> Any:
+        """Each time is taken from the first trajectory that covers it."""
+        times = np.asarray(self.mesh if t is None else t, float)
+        values, is_open = np.full((size, times.size), np.nan), np.ones(times.size, bool)
+        for trajectory, reader in readers.items():
+            chosen = is_open & trajectory.covers(times.ravel())
+            values[:, chosen], is_open = reader(trajectory.locate(times.ravel()[chosen])), is_open & ~chosen
+        if t is not None and is_open.any():
+            spans = (f"from {each.start:g} to {each.start + each.horizon:g}" for each in readers)
+            raise ValueError(f"t = {times.ravel()[is_open][0]:g} is outside the horizon, {' and '.join(spans)}")
+        values = values.reshape(size, *times.shape)
+        return values[0] if size == 1 else values
+
+    def _named(self, name: str) -> Quantity:
+        phases = [trajectory.statement for trajectory in self._trajectories]
+        known = [*(each for phase in phases for each in phase.quantities), *phases[0].shared]
+        for quantity in known:
+            if quantity.name == name:
+                return quantity
+        raise ValueError(f"The problem has nothing named {name!r}, only {', '.join(dict.fromkeys(q.name for q in known))}")
 
     def value(self, expression: Any, t: Any = None) -> Any:
         """An expression, or the quantity of that name, at the time or times t: by default at `mesh`.
 
-        Time is the last axis. A constant needs no t, and a scalar has no first axis.
+        Time is the last axis. A constant needs no t, and a scalar has no first axis. In another phase a symbol stands
+        for its namesake; at a point of `mesh` where it has none, the value is NaN.
         """
-        trajectory, statement = self._trajectory, self._trajectory.statement
-        if isinstance(expression, str):
-            symbols = {quantity.name: quantity.symbol for quantity in statement.quantities}
-            if expression not in symbols:
-                raise ValueError(f"The problem has nothing named {expression!r}, only {', '.join(symbols)}")
-            expression = symbols[expression]
-        expression = ca.MX(expression)
-        if t is None:
-            t = self.mesh if ca.depends_on(expression, ca.vertcat(*statement.pointwise_inputs()[:-1])) else 0.0
-        fractions = np.asarray(t, float) / self.final_time
-        for outside in np.asarray(t, float)[~(np.abs(fractions - 0.5) <= 0.5 + TIME_ROUNDING)]:
-            raise ValueError(f"t = {outside:g} is outside the horizon, from 0 to {self.final_time:g}")
-        values = trajectory.evaluate(expression, locate(trajectory.scheme.mesh, fractions.ravel()))
-        values = values.reshape(expression.numel(), *fractions.shape)
-        return values[0] if expression.numel() == 1 else values
+        expression = self._named(expression).symbol if isinstance(expression, str) else ca.MX(expression)
+        totals, constants = self._model.endpoint_inputs()
+        if ca.depends_on(expression, totals):
+            known = np.concatenate([trajectory.totals() for trajectory in self._whole])
+            expression = ca.substitute(expression, totals, ca.MX(known))
+        varying = outside(expression, [constants])
+        if not varying:
+            everywhere = {each: functools.partial(each.evaluate, expression) for each in self._trajectories}
+            return self._read(dict(everywhere), expression.numel(), self.initial_time if t is None else t)
+        owner = self._model.owner(varying[0]) or self._model.phases[0]
+        for symbol in outside(expression, owner.pointwise_inputs()):
+            why = f"is not of {owner}, as the rest is" if self._model.owner(symbol) else "is not part of the solved problem"
+            raise ValueError(f"The expression contains {self._model.describe(symbol)}, which {why}")
+        readers: dict[Trajectory, Reader] = {
+            each: functools.partial(each.evaluate, own)
+            for each in self._line(owner)
+            if (own := _translated(expression, owner, each.statement)) is not None
+        }
+        if not readers:
+            raise ValueError(f"The expression has symbols of {owner} that {self._trajectories[0].statement} lacks")
+        return self._read(readers, expression.numel(), t)
+
+    def _costates_of(self, trajectory: Trajectory) -> Costates:
+        if self._find_costates is None:
+            raise ValueError("A simulation has no costates; ask the solution that it came from")
+        return self._find_costates()[self._whole.index(trajectory)]
+
+    def _costate_values(self, trajectory: Trajectory, rows: slice, places: Places) -> Floats:
+        space, coefficients, _ = self._costates_of(trajectory)
+        return space.evaluate(coefficients[rows], places)
+
+    def costate(self, state: ca.MX | str, t: Any = None) -> Any:
+        """The derivative of the least cost by a state, or by the state of that name, at the times t, as for `value`."""
+        symbol = self._named(state).symbol if isinstance(state, str) else state
+        for owner in self._model.phases:
+            for quantity in owner.of_kind("state"):
+                if isinstance(symbol, ca.MX) and ca.is_equal(symbol, quantity.symbol):
+                    readers: dict[Trajectory, Reader] = {
+                        each: functools.partial(self._costate_values, each, each.statement.rows_of(own, "state"))
+                        for each in self._line(owner)
+                        if (own := each.statement.named(quantity.name, "state")) and own.size == quantity.size
+                    }
+                    return self._read(readers, quantity.size, t)
+        raise ValueError(f"costate takes a whole state of the solved problem, or its name, not {state}")
+
+    def hamiltonian(self, t: Any = None) -> Any:
+        """The integrand plus the costates times the dynamics, at the times t, as for `value`."""
+
+        def values(trajectory: Trajectory, places: Places) -> Floats:
+            velocities = trajectory.evaluate(trajectory.statement.velocities(), places)
+            products = self._costate_values(trajectory, slice(None), places) * velocities
+            return np.asarray(trajectory.evaluate(self._costates_of(trajectory).integrand, places) + products.sum(axis=0))
+
+        return self._read({each: functools.partial(values, each) for each in self._line(self._model.phases[0])}, 1, t)
+
+    def simulate(self) -> "Solution":
+        """The same, but with the states that an adaptive integrator finds under the solved controls."""
+        simulated = simulate_solution(self._model, self._trajectories)
+        by_phase = {each.statement: each for each in (*self._whole, *simulated)}
+        result = Solution(self._model, list(by_phase.values()), self._stats, None, self._only)
+        if not all(np.isfinite(each.states).all() for each in simulated):
+            result._conclude([], "The integrator failed; from there on the states are NaN.", "Simulation_Failed")
+        return result
 
     def residual(self) -> Floats:
         """For each element, the largest residual of the dynamics and path equations between its points.
 
         Each is relative to its nominal size. Large entries show where the mesh should be finer.
         """
-        statement, scheme = self._trajectory.statement, self._trajectory.scheme
-        states = statement.of_kind("state")
-        equations = [(state.rate - state.dynamics) / state.nominal for state in states if state.dynamics is not None]
-        equations += [rows.expression for rows in statement.path if not rows.lower.any()]
-        samples = gauss(2 * scheme.degree + 3).points
-        values = self._trajectory.evaluate(ca.vertcat(*equations), in_every_element(scheme.mesh, samples))
-        return np.array(np.abs(values).max(axis=0).reshape(-1, len(samples)).max(axis=1))
+        parts = []
+        for trajectory in self._trajectories:
+            states, degrees = trajectory.statement.of_kind("state"), trajectory.grid.degrees
+            equations = [(state.rate - state.dynamics) / state.nominal for state in states if state.dynamics is not None]
+            places = in_every_element(degrees, lambda degree: gauss(2 * degree + 3).points)
+            values = np.abs(trajectory.evaluate(column(equations + trajectory.statement.equations()), places))
+            parts.append(np.maximum.reduceat(values.max(axis=0), np.searchsorted(places.element, range(len(degrees)))))
+        return np.concatenate(parts)
 
     def plot(self, *names: str, axes: Any = None, **style: Any) -> Any:
         """Draw the named functions of time, by default all, and return the matplotlib axes."""
-        return plot_trajectory(self._trajectory, names, axes, style)
+        return plot_trajectories(self._trajectories, names, axes, style)
 
-    def _lend(self, statement: Statement) -> None:
-        """Become the guess of every quantity that has a namesake here, stretched to its horizon."""
-        ours = {quantity.name: quantity for quantity in self._trajectory.statement.quantities}
+    def _conclude(self, refinements: list[Refinement], message: str, failure: str | None) -> None:
+        """Add what is known beyond the last solve."""
+        diagnosis = {"rows": [], "variables": []} | self._stats.get("diagnosis", {}) | {"message": message}
+        self._stats = self._stats | {"diagnosis": diagnosis}
+        if failure:
+            self._stats |= {"success": False, "return_status": failure, "unified_return_status": "SOLVER_RET_LIMITED"}
+        self.refinements, self.message, self.success = refinements, message, bool(self._stats["success"])
 
-        def stretched(name: str) -> Callable[[Floats, float], Floats]:
-            return lambda fractions, _: np.atleast_2d(self.value(name, fractions * self.final_time))
-
-        for quantity in statement.of_kind(*FUNCTION_KINDS, "variable"):
-            if quantity.name in ours:
-                if ours[quantity.name].size != quantity.size:
-                    raise ValueError(
-                        f"The {quantity} has size {quantity.size}, but {ours[quantity.name].size} in the solution"
-                    )
-                quantity.guess = stretched(quantity.name)
+    def _lend(self, model: Model) -> None:
+        """Become the guess of every quantity that has a namesake in the phase of that name, stretched to it."""
+        ours = {each.statement.name: each for each in self._trajectories}
+        if self._whole[0] is self._trajectories[0]:
+            ours.setdefault(model.phases[0].name, self._whole[0])
+        for statement in (phase for phase in model.phases if phase.name in ours):
+            trajectory = ours[statement.name]
+            for quantity in statement.quantities:
+                if quantity.kind != "parameter" and (namesake := trajectory.statement.named(quantity.name)):
+                    if namesake.size != quantity.size:
+                        raise ValueError(f"The {quantity} has size {quantity.size}, but {namesake.size} in the solution")
+                    quantity.guess = _stretched(trajectory, namesake)

@@ -1,6 +1,8 @@
 """Piecewise polynomials on a mesh of [0, 1], and quadrature rules."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,11 +26,13 @@ class Places(NamedTuple):
     local: Floats
 
 
+@cache
 def gauss(count: int) -> Rule:
     points, weights = legendre.leggauss(count)
     return Rule((points + 1) / 2, weights / 2)
 
 
+@cache
 def radau(count: int) -> Rule:
     """Radau IIA: the last point is 1."""
     points = np.sort((legendre.Legendre.basis(count) - legendre.Legendre.basis(count - 1)).roots().real)
@@ -37,14 +41,39 @@ def radau(count: int) -> Rule:
     return Rule((points + 1) / 2, weights / 2)
 
 
+@cache
 def lobatto_points(count: int) -> Floats:
     inner = np.sort(legendre.Legendre.basis(count - 1).deriv().roots().real)
     return np.concatenate(([0.0], (inner + 1) / 2, [1.0]))
 
 
-def in_every_element(mesh: Floats, local: Floats) -> Places:
-    elements = len(mesh) - 1
-    return Places(np.repeat(np.arange(elements), len(local)), np.tile(local, elements))
+def lobatto_nodes(degree: int) -> Floats:
+    return lobatto_points(degree + 1)
+
+
+def radau_points(degree: int) -> Floats:
+    return radau(degree).points
+
+
+def start_and_radau_points(degree: int) -> Floats:
+    return np.concatenate(([0.0], radau_points(degree)))
+
+
+def by_degree(degrees: Integers) -> Iterator[tuple[int, Integers]]:
+    """Each degree that occurs, with its elements."""
+    for degree in np.unique(degrees):
+        yield int(degree), np.flatnonzero(degrees == degree)
+
+
+def in_elements(elements: Integers, local: Floats) -> Places:
+    return Places(np.repeat(elements, len(local)), np.tile(local, len(elements)))
+
+
+def in_every_element(degrees: Integers, local: Callable[[int], Floats]) -> Places:
+    """In the order of time; `local` gives the positions for a degree."""
+    own = {degree: local(degree) for degree, _ in by_degree(degrees)}
+    parts = [own[degree] for degree in degrees.tolist()]
+    return Places(np.repeat(np.arange(len(degrees)), list(map(len, parts))), np.concatenate(parts))
 
 
 def locate(mesh: Floats, positions: Floats) -> Places:
@@ -56,54 +85,110 @@ def positions_of(mesh: Floats, places: Places) -> Floats:
     return mesh[places.element] + places.local * np.diff(mesh)[places.element]
 
 
-def weights_of(mesh: Floats, rule: Rule) -> Floats:
-    return np.outer(np.diff(mesh), rule.weights).ravel()
+def basis(nodes: Floats, local: Floats, derivative: bool = False) -> Floats:
+    """Lagrange's, with a row for each place in [0, 1]. In product form, which is exactly zero at the other nodes."""
+    own = np.eye(len(nodes), dtype=bool)
+    spans = nodes[:, None] - nodes + own
+    values = np.ones((len(local), len(nodes)))
+    for k, node in enumerate(nodes):
+        values *= np.where(own[k], 1.0, (local[:, None] - node) / spans[:, k])
+    if not derivative:
+        return values
+    products = spans.prod(axis=1)
+    slopes = products[:, None] / products / spans
+    return values @ (slopes - np.diag(slopes.sum(axis=1)))
 
 
 @dataclass(frozen=True)
 class Space:
-    """Lagrange polynomials on `nodes` in each element; continuous if the nodes include both ends."""
+    """Lagrange polynomials on the `nodes` of each element's degree; continuous if these include both ends."""
 
     mesh: Floats
-    nodes: Floats
+    degrees: Integers
+    nodes: Callable[[int], Floats]
 
-    @property
-    def _stride(self) -> int:
-        return len(self.nodes) - int(self.nodes[0] == 0.0 and self.nodes[-1] == 1.0)
+    @cached_property
+    def _is_continuous(self) -> bool:
+        nodes = self.nodes(int(self.degrees[0]))
+        return bool(nodes[0] == 0.0 and nodes[-1] == 1.0)
+
+    @cached_property
+    def _own_places(self) -> Places:
+        return in_every_element(self.degrees, lambda degree: self.nodes(degree)[: -1 if self._is_continuous else None])
 
     def positions(self) -> Floats:
         """Where each coefficient is the function's value."""
-        own = positions_of(self.mesh, in_every_element(self.mesh, self.nodes[: self._stride]))
-        return own if self._stride == len(self.nodes) else np.append(own, 1.0)
+        own = positions_of(self.mesh, self._own_places)
+        return np.append(own, 1.0) if self._is_continuous else own
 
     def coefficients_of(self, elements: Integers) -> Integers:
-        """Their numbers, element after element."""
-        return (elements[:, None] * self._stride + np.arange(len(self.nodes))).ravel()
+        """Their numbers, with a row for each of these elements, which have one degree."""
+        first = np.searchsorted(self._own_places.element, elements)
+        return first[:, None] + np.arange(len(self.nodes(int(self.degrees[elements[0]]))))
 
-    def basis(self, local: Floats, derivative: bool = False) -> Floats:
-        """A row for each place in an element of length 1. In product form, which is exactly zero at the other nodes."""
-        count = len(self.nodes)
-        spans = self.nodes[:, None] - self.nodes + np.eye(count)
-        basis = np.ones((len(local), count))
-        for j in range(count):
-            for k in range(count):
-                if k != j:
-                    basis[:, j] *= (local - self.nodes[k]) / spans[j, k]
-        if not derivative:
-            return basis
-        products = spans.prod(axis=1)
-        slopes = products[:, None] / products / spans
-        return basis @ (slopes - np.diag(slopes.sum(axis=1)))
+    def _terms(self, places: Places, derivative: bool) -> Iterator[tuple[Integers, Integers, Floats]]:
+        for degree, chosen in by_degree(self.degrees[places.element]):
+            elements = places.element[chosen]
+            distinct, which = np.unique(places.local[chosen], return_inverse=True)
+            values = basis(self.nodes(degree), distinct, derivative)[which]
+            if derivative:
+                values /= np.diff(self.mesh)[elements, None]
+            yield chosen, self.coefficients_of(elements), values
+
+    def evaluate(self, coefficients: Floats, places: Places, derivative: bool = False) -> Floats:
+        """A row for each row of coefficients, a column for each place."""
+        result = np.empty((len(coefficients), len(places.local)))
+        for chosen, columns, values in self._terms(places, derivative):
+            result[:, chosen] = np.einsum("ipn,pn->ip", coefficients[:, columns], values)
+        return result
 
     def matrix(self, places: Places, derivative: bool = False) -> sparse.csr_matrix:
         """Takes coefficients to values, or to derivatives, at the places."""
-        count, elements = len(self.nodes), len(self.mesh) - 1
-        distinct, which = np.unique(places.local, return_inverse=True)
-        values = self.basis(distinct, derivative)[which]
-        if derivative:
-            values /= np.diff(self.mesh)[places.element, None]
-        columns = self.coefficients_of(places.element)
-        shape = (len(which), (elements - 1) * self._stride + count)
-        matrix = sparse.csr_matrix((values.ravel(), columns, count * np.arange(len(which) + 1)), shape)
+        shape = (len(places.local), len(self._own_places.local) + self._is_continuous)
+        matrix = sparse.csr_matrix(shape)
+        for chosen, columns, values in self._terms(places, derivative):
+            matrix += sparse.csr_matrix((values.ravel(), (np.repeat(chosen, columns.shape[1]), columns.ravel())), shape)
         matrix.eliminate_zeros()
         return matrix
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The polynomials of one phase, and the quadrature rule for each degree of its states."""
+
+    states: Space
+    inputs: Space
+    rule: Callable[[int], Rule]
+
+    @property
+    def mesh(self) -> Floats:
+        return self.states.mesh
+
+    @property
+    def degrees(self) -> Integers:
+        return self.states.degrees
+
+    @cached_property
+    def places(self) -> Places:
+        return in_every_element(self.degrees, lambda degree: self.rule(degree).points)
+
+    @cached_property
+    def local_weights(self) -> Floats:
+        return in_every_element(self.degrees, lambda degree: self.rule(degree).weights).local
+
+    @cached_property
+    def weights(self) -> Floats:
+        return self.local_weights * np.diff(self.mesh)[self.places.element]
+
+    def points_of(self, elements: Integers) -> Integers:
+        """The numbers of their quadrature points, with a row for each of these elements, which have one degree."""
+        count = len(self.rule(int(self.degrees[elements[0]])).points)
+        return np.searchsorted(self.places.element, elements)[:, None] + np.arange(count)
+
+    def with_states_of(self, degrees: Integers) -> "Grid":
+        """For states that were integrated, and not collocated."""
+        return Grid(Space(self.mesh, degrees, lobatto_nodes), self.inputs, gauss)
+
+
+def radau_grid(mesh: Floats, degrees: Integers) -> Grid:
+    return Grid(Space(mesh, degrees, start_and_radau_points), Space(mesh, degrees, radau_points), radau)

@@ -1,58 +1,80 @@
-"""Evaluating expressions along the piecewise polynomials of a solution."""
+"""Evaluating expressions along the piecewise polynomials of one phase."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats
-from casppd.control.schemes import Scheme
-from casppd.control.spaces import Places, in_every_element, locate, positions_of, weights_of
-from casppd.control.statement import Quantity, Statement, column
+from casppd.control.spaces import Grid, Places, Space, locate, positions_of
+from casppd.control.statement import FUNCTION_KINDS, Statement
+
+TIME_ROUNDING = 1e-9
+LEAST_SIZE = 1e-2  # of the nominal one, so that the noise of a function that stays at zero is no error
 
 
-@dataclass(frozen=True)
+class Costates(NamedTuple):
+    space: Space
+    coefficients: Floats  # a row for each component of the states
+    integrand: ca.MX  # the phase's integrands, each times its weight in the Lagrangian
+
+
+@dataclass(frozen=True, eq=False)
 class Trajectory:
     statement: Statement
-    scheme: Scheme
+    grid: Grid
     states: Floats  # coefficients, a row for each component
     inputs: Floats
     constants: Floats
+    integrals: Floats | None = None  # where they are not those of the grid's quadrature
+
+    @cached_property
+    def start(self) -> float:
+        return self.statement.span(self.constants)[0]
+
+    @cached_property
+    def horizon(self) -> float:
+        return self.statement.span(self.constants)[1]
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """Of each function, to which its errors are relative."""
+        largest = np.concatenate([np.abs(part).max(axis=1) for part in (self.states, self.inputs)])
+        return np.maximum(largest, LEAST_SIZE * self.statement.stack("nominal", *FUNCTION_KINDS))
 
     @property
-    def horizon(self) -> float:
-        # A free final time is the first constant.
-        return float(self.constants[0]) if isinstance(self.statement.horizon, Quantity) else self.statement.horizon
+    def mesh_times(self) -> Floats:
+        return self.start + self.grid.mesh * self.horizon
+
+    def times(self, places: Places) -> Floats:
+        return self.start + positions_of(self.grid.mesh, places) * self.horizon
+
+    def covers(self, times: Floats) -> Floats:
+        middle, slack = self.start + self.horizon / 2, TIME_ROUNDING * (self.start + self.horizon)
+        return np.asarray(np.abs(times - middle) <= self.horizon / 2 + slack)
+
+    def locate(self, times: Floats) -> Places:
+        return locate(self.mesh_times, times) if self.horizon else locate(self.grid.mesh, 0.0 * times)
 
     def functions(self, places: Places) -> Floats:
-        scheme = self.scheme
-        parts = (
-            scheme._state_space.matrix(places) @ self.states.T,
-            scheme._control_space.matrix(places) @ self.inputs.T,
-        )
-        return np.hstack(parts).T
+        return np.vstack((self.grid.states.evaluate(self.states, places), self.grid.inputs.evaluate(self.inputs, places)))
 
-    def _totals(self) -> list[Floats]:
+    def totals(self) -> Floats:
         """The initial values, the final values and the integrals."""
-        scheme, statement = self.scheme, self.statement
-        ends = self.functions(locate(scheme.mesh, np.array([0.0, 1.0])))
-        integrands = column(integrand for _, integrand in statement.integrals)
-        values = self.evaluate(integrands, in_every_element(scheme.mesh, scheme._rule.points))
-        return [ends[:, 0], ends[:, 1], values @ weights_of(scheme.mesh, scheme._rule) * self.horizon]
+        grid, integrals = self.grid, self.integrals
+        if integrals is None:
+            integrals = self.evaluate(self.statement.integrands(), grid.places) @ grid.weights * self.horizon
+        return np.concatenate((*self.functions(locate(grid.mesh, np.array([0.0, 1.0]))).T, integrals))
+
+    def pointwise_arguments(self, places: Places) -> list[Floats]:
+        rates = self.grid.states.evaluate(self.states, places, derivative=True) / (self.horizon or np.inf)
+        return [self.times(places)[None, :], self.functions(places), rates, self.constants]
 
     def evaluate(self, expression: ca.MX, places: Places) -> Floats:
         """A row for each entry of the expression, a column for each place."""
-        statement, scheme, count = self.statement, self.scheme, len(places.local)
-        if not expression.numel() or not count:
-            return np.zeros((expression.numel(), count))
-        totals = ca.vertcat(*statement.endpoint_inputs()[:-1])
-        inputs = [*statement.pointwise_inputs(), totals]
-        function = ca.Function("value", inputs, [ca.vec(expression)], {"allow_free": True})
-        if function.has_free():
-            raise ValueError(
-                f"The expression contains {function.get_free()[0]}, which is not part of the solved problem"
-            )
-        rates = (scheme._state_space.matrix(places, derivative=True) @ self.states.T).T / self.horizon
-        times = positions_of(scheme.mesh, places)[None, :] * self.horizon
-        known = np.concatenate(self._totals()) if ca.depends_on(expression, totals) else 0.0
-        return np.array(function.map(count)(times, self.functions(places), rates, self.constants, known).full())
+        if not expression.numel() or not len(places.local):
+            return np.zeros((expression.numel(), len(places.local)))
+        function = ca.Function("value", self.statement.pointwise_inputs(), [ca.vec(expression)])
+        return np.array(function.map(len(places.local))(*self.pointwise_arguments(places)).full())

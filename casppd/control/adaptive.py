@@ -1,0 +1,126 @@
+"""Solve, estimate the error, refine the mesh, and solve again from the last solution."""
+
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from casppd.arrays import Floats
+from casppd.control.meshing import Mesh, halved, new_mesh, refined, resolving_guess
+from casppd.control.model import Model
+from casppd.control.schemes import Adaptive
+from casppd.control.singular import find_singular_arc
+from casppd.control.solution import Refinement, Solution
+from casppd.control.transcription import Transcription
+from casppd.control.warm_start import carried_over
+from casppd.frontend.options import SOLVER_NAME, split_group
+
+MOST_FAILURES = 3  # in a row; a coarse mesh may make a problem infeasible
+MESH_LIMIT = "Maximum_Mesh_Exceeded"
+
+# Without these Ipopt would discard the multipliers, and push the last solution off its bounds.
+IPOPT_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+IPOPT_WARM = {"warm_start_init_point": "yes", "mu_init": 1e-6} | {f"warm_start_{each}": 1e-9 for each in IPOPT_PUSHES}
+
+
+class _Solved(NamedTuple):
+    meshes: list[Mesh]
+    transcription: Transcription
+    solution: Solution
+    result: dict[str, Floats]
+
+
+def _print_level(solver: str, opts: dict[str, Any]) -> int | None:
+    """If the user gave one."""
+    return (split_group(opts, "ipopt")[0] | split_group(opts, solver)[0]).get("print_level")
+
+
+def _options(solver: str, opts: dict[str, Any], is_warm: bool) -> dict[str, Any]:
+    """The lines for the meshes replace the solver's log, unless that is asked for."""
+    if solver not in (SOLVER_NAME, "ipopt"):
+        return opts
+    own, others = split_group(opts, solver)
+    defaults = {"print_level": _print_level(solver, opts) or 0}
+    if solver == "ipopt":
+        return {"print_time": False} | others | {solver: defaults | {"sb": "yes"} | (IPOPT_WARM if is_warm else {}) | own}
+    return others | {solver: defaults | own}
+
+
+def _solve_on(
+    model: Model, scheme: Adaptive, meshes: list[Mesh], last: _Solved | None, solver: str, opts: dict[str, Any]
+) -> _Solved:
+    transcription = Transcription(model, scheme._first, [mesh.grid for mesh in meshes])
+    if last is None:
+        arguments = transcription.arguments
+    else:
+        arguments = transcription._bounds_and_parameters() | carried_over(last.transcription, last.result, transcription)
+    return _Solved(meshes, transcription, *transcription._solve(solver, _options(solver, opts, bool(last)), arguments))
+
+
+def _points(meshes: list[Mesh]) -> int:
+    return sum(int(mesh.grid.degrees.sum()) for mesh in meshes)
+
+
+def _line(number: int, step: Refinement) -> str:
+    return (
+        f"mesh {number:2}: {len(step.degrees):4} elements, {step.degrees.sum():5} points, "
+        f"objective {step.objective:.10g}, error {step.error:.1e}, {step.iterations} iterations, "
+        f"{step.seconds:.2f} s" + ("" if step.success else f", {step.status}")
+    )
+
+
+def _next_meshes(solved: _Solved, tolerance: float) -> list[Mesh]:
+    if not solved.solution.success:
+        return [new_mesh(halved(mesh.grid)) for mesh in solved.meshes]
+    parts = zip(solved.meshes, solved.solution._trajectories, solved.solution._estimates, strict=True)
+    return [refined(mesh, trajectory, estimate, tolerance) for mesh, trajectory, estimate in parts]
+
+
+def _singular_arcs(solution: Solution) -> list[str]:
+    return [
+        f"The control {arc.control!r} seems to follow a singular arc from t = {arc.start:.6g} to {arc.end:.6g}, where "
+        "collocation may chatter: use control.FiniteElements, or make the arc a phase with its own control law."
+        for arc in map(find_singular_arc, solution._trajectories)
+        if arc is not None
+    ]
+
+
+def solve_adaptively(model: Model, scheme: Adaptive, solver: str, opts: dict[str, Any]) -> Solution:
+    first, is_loud = scheme._first._grid, _print_level(solver, opts) != 0
+    meshes = [new_mesh(resolving_guess(phase, first) if scheme._follows_guess else first) for phase in model.phases]
+    if _points(meshes) > scheme.max_points:
+        meshes = [new_mesh(first)] * len(meshes)
+    steps: list[Refinement] = []
+    last: _Solved | None = None  # that succeeded
+    best: Solution | None = None
+    failures, obstacle = 0, ""
+    while not obstacle:
+        started = perf_counter()
+        solved = _solve_on(model, scheme, meshes, last, solver, opts)
+        solution, stats = solved.solution, solved.solution.stats()
+        degrees = np.concatenate([mesh.grid.degrees for mesh in meshes])
+        figures = (solution.objective, solution.error, solution.success, stats["return_status"], stats["iter_count"])
+        steps.append(Refinement(solution.mesh, degrees, *figures, perf_counter() - started))
+        if is_loud:
+            print(_line(len(steps), steps[-1]))
+        if best is None or (not solution.success, solution.error) <= (not best.success, best.error):
+            best = solution
+        if solution.success and solution.error <= scheme.tolerance:
+            break
+        last, failures = (solved, 0) if solution.success else (last, failures + 1)
+        meshes = _next_meshes(solved, scheme.tolerance)
+        if failures == MOST_FAILURES:
+            obstacle = f"the solver ended with {stats['return_status']} on {failures} meshes in a row"
+        elif len(steps) == scheme.max_meshes:
+            obstacle = f"max_meshes = {scheme.max_meshes} was reached"
+        elif _points(meshes) > scheme.max_points:
+            obstacle = f"the next mesh would exceed max_points = {scheme.max_points}"
+    assert best is not None
+    remarks = [best.message] if not best.success else _singular_arcs(best)
+    if obstacle:
+        remarks.insert(0, f"The tolerance of {scheme.tolerance:g} is not met, as {obstacle}: {best._worst_error()}.")
+    status = None if not (obstacle and best.success) else steps[-1].status if failures else MESH_LIMIT
+    best._conclude(steps, " ".join(filter(None, remarks)), status)
+    if is_loud and best.message:
+        print(best.message)
+    return best

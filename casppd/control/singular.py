@@ -1,0 +1,60 @@
+"""Recognising a singular arc: a control that enters linearly, and that neither a bound nor a constraint holds."""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from casppd.arrays import Floats
+from casppd.control.statement import FUNCTION_KINDS, Statement, column
+from casppd.control.trajectory import Trajectory
+
+NEAR = 1e-3  # relative, to a bound or constraint
+SHORTEST_ARC, FEWEST_ELEMENTS = 0.02, 4  # a share of the phase; a switch is shorter
+
+
+class Arc(NamedTuple):
+    control: str
+    start: float
+    end: float
+
+
+def _linear_controls(statement: Statement) -> list[int]:
+    """The components of the controls on which the dynamics depend, and on which no derivative by them does."""
+    controls = statement.stack("symbol", "control")
+    if statement.of_kind("algebraic") or not controls.numel():  # curvature may hide behind an algebraic variable
+        return []
+    moving = column([statement.velocities(), *statement.equations()])
+    slopes = ca.jacobian(ca.vertcat(moving, statement.integrands(), statement.path_rows().expression), controls)
+    is_used, is_curved = ca.which_depends(moving, controls, 1, False), ca.which_depends(ca.vec(slopes), controls, 1, False)
+    return [k for k in range(controls.numel()) if is_used[k] and not is_curved[k]]
+
+
+def _held(trajectory: Trajectory, component: int) -> Floats:
+    """For each element, whether one bound or constraint on this control, or on states alone, is active throughout."""
+    statement, places, n = trajectory.statement, trajectory.grid.places, len(trajectory.states)
+    _, functions, rates, _ = statement.pointwise_inputs()
+    path, values = statement.path_rows(), trajectory.functions(places)
+    slopes = ca.jacobian(path.expression, functions)
+    pattern = ca.DM(slopes.sparsity(), 1).full().astype(bool)
+    is_dynamics = (path.lower == 0.0) & ca.DM(ca.jacobian_sparsity(path.expression, rates), 1).full().any(axis=1)
+    terms = trajectory.evaluate(ca.fabs(slopes) @ trajectory.sizes, places).max(axis=1, keepdims=True)
+    rows = np.abs(trajectory.evaluate(path.expression, places)) <= NEAR * terms
+    active = [rows[(pattern[:, n + component] | ~pattern[:, n:].any(axis=1)) & ~is_dynamics]]
+    chosen = [*range(n), n + component]
+    for side in ("lower", "upper"):
+        distance = np.abs(values - statement.stack(side, *FUNCTION_KINDS)[:, None]) / trajectory.sizes[:, None]
+        active.append(distance[chosen] <= NEAR)
+    firsts = np.flatnonzero(np.diff(places.element, prepend=-1))
+    return np.asarray(np.logical_and.reduceat(np.vstack(active), firsts, axis=1).any(axis=0))
+
+
+def find_singular_arc(trajectory: Trajectory) -> Arc | None:
+    statement, mesh, times = trajectory.statement, trajectory.grid.mesh, trajectory.mesh_times
+    names = [control.name for control in statement.of_kind("control") for _ in range(control.size)]
+    for component in statement.once(_linear_controls):
+        edges = np.flatnonzero(np.diff(_held(trajectory, component), prepend=True, append=True))
+        for first, last in edges.reshape(-1, 2):
+            if mesh[last] - mesh[first] >= SHORTEST_ARC and last - first >= FEWEST_ELEMENTS:
+                return Arc(names[component], times[first], times[last])
+    return None
