@@ -5,6 +5,7 @@ from time import perf_counter
 
 import numpy as np
 
+from casppd import control
 from casppd.arrays import Floats
 from casppd.bench.cases import Case
 from casppd.bench.check import check
@@ -57,3 +58,21 @@ def measure_mpc(case: Case, solver: str) -> Row:
     warm = {"warm_start_init_point": "yes"} | {f"warm_start_{name}": IPOPT_PUSH for name in IPOPT_PUSHES}
     rows = [_loop(case, solver, warm | {"mu_init": barrier}) for barrier in IPOPT_BARRIERS]
     return min(rows, key=lambda row: (not row["solved"], row["solve_seconds"]))
+
+
+def measure_controller(problem: control.Problem, stages: int, state: Floats) -> tuple[float, float]:
+    """The median seconds of a step, and of a call of nlpsol with the same program and arguments."""
+    controller, random = problem.controller(control.Shooting(stages)), np.random.default_rng(0)
+    function = nlpsol("mpc", "ppd", controller._runner.expressions._asdict(), solver_options("ppd", 60.0)[1])
+    steps, calls = [], []
+    for _ in range(1 + STEPS):
+        arguments = controller._next  # into which the step writes the measurement
+        started = perf_counter()
+        controller.step(state)
+        between = perf_counter()
+        function(**arguments._asdict())
+        calls.append(perf_counter() - between)
+        steps.append(between - started)
+        predicted = controller._next.x0[controller._first_state] * controller._state_nominal
+        state = predicted * (1.0 - DISTURBANCE * np.abs(random.standard_normal(len(predicted))))
+    return median(steps[1:]), median(calls[1:])

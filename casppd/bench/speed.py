@@ -7,11 +7,12 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
+from casppd import control
 from casppd.bench.cases import Discretisation, as_case, find_models, load_case, run_model_file
 from casppd.bench.commands import load_and_measure
 from casppd.bench.isolation import isolated
 from casppd.bench.measure import Row, measure, solver_options, warm_up
-from casppd.bench.mpc import measure_mpc
+from casppd.bench.mpc import measure_controller, measure_mpc
 from casppd.bench.tables import layout, speedups
 from casppd.frontend.nlpsol import nlpsol
 
@@ -24,6 +25,7 @@ RADAU_ELEMENTS, RADAU_DEGREE = (100, 1000), 3
 SHOOTING_STAGES = (40, 100, 400)
 MPC_STAGES = (40, 100)
 GROWTH_MODEL, GROWTH_SIZES = "rao.py", (10_000, 100_000, 1_000_000)
+ACCURACY = 1e-5  # of an adaptive solve's objective
 PHASES = ("evaluation", "factorisation", "back_solve", "other")
 
 
@@ -96,6 +98,28 @@ def penalty(models: Path) -> str:
     return _race(IPOPTS, {path.stem: (_control, path, Discretisation("penalty")) for path in paths})
 
 
+def _refinement(path: Path, solver: str) -> Row:
+    """The whole refinement counts as the solve."""
+    names, (plugin, options) = run_model_file(path), solver_options(solver, SECONDS)
+    options.pop("detect_simple_bounds", None)  # it would move the multipliers that go from mesh to mesh
+    problem, started = names["problem"](), perf_counter()
+    solution = problem.solve(control.Adaptive(), plugin, options)
+    seconds = perf_counter() - started
+    references = [names[name] for name in ("REFERENCE", "OTHER_MINIMUM") if name in names]
+    is_right = any(abs(solution.objective / each - 1) <= names.get("ACCURACY", ACCURACY) for each in references)
+    return {
+        "solved": solution.success and is_right,
+        "status": f"objective {solution.objective:.6g}" if solution.success else solution.stats()["return_status"],
+        "iterations": sum(step.iterations for step in solution.refinements),
+        "setup_seconds": 0.0,
+        "solve_seconds": seconds,
+    }
+
+
+def adaptive(models: Path) -> str:
+    return _race(("tuned",), {path.stem: (_refinement, path) for path in find_models([models / "benchmarks"])})
+
+
 def shooting(models: Path) -> str:
     paths = find_models([models / "shooting"])
     jobs = {f"{path.stem} {n}": (_shooting, path, n) for path in paths for n in SHOOTING_STAGES}
@@ -105,6 +129,15 @@ def shooting(models: Path) -> str:
 def mpc(models: Path) -> str:
     paths = find_models([models / "shooting"])
     return _race(IPOPTS, {f"{path.stem} {n}": (_mpc, path, n) for path in paths for n in MPC_STAGES})
+
+
+def controller(models: Path) -> str:
+    lines = [["median ms", "controller.step", "bare call", "ratio"]]
+    for stages in MPC_STAGES:
+        problem = run_model_file(models / "control" / "cart_pole.py")
+        step, call = measure_controller(problem["problem"](stages), stages, problem["START"])
+        lines.append([f"cart_pole {stages}", f"{1e3 * step:.2f}", f"{1e3 * call:.2f}", f"{step / call:.2f}"])
+    return layout(lines)
 
 
 def growth(models: Path) -> str:
@@ -138,7 +171,7 @@ def paper(models: Path) -> str:
 
 
 SUITES: dict[str, Callable[[Path], str]] = {
-    suite.__name__: suite for suite in (opti, radau, penalty, shooting, mpc, growth, paper)
+    suite.__name__: suite for suite in (opti, radau, penalty, adaptive, shooting, mpc, controller, growth, paper)
 }
 
 

@@ -7,4 +7,14 @@ from casppd.control.schemes import Adaptive, FiniteElements, Radau, Shooting
 from casppd.control.solution import Solution
 from casppd.control.transcription import Transcription
 
-__all__ = ["Adaptive", "Controller", "FiniteElements", "Phase", "Problem", "Radau", "Shooting", "Solution", "Transcription"]
+__all__ = [
+    "Adaptive",
+    "Controller",
+    "FiniteElements",
+    "Phase",
+    "Problem",
+    "Radau",
+    "Shooting",
+    "Solution",
+    "Transcription",
+]

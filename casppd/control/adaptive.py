@@ -16,11 +16,18 @@ from casppd.control.warm_start import carried_over
 from casppd.frontend.options import SOLVER_NAME, split_group
 
 MOST_FAILURES = 3  # in a row; a coarse mesh may make a problem infeasible
+PATIENCE, GAIN = 2, 0.1  # on a singular arc, so many refinements must leave this share of the error at most
 MESH_LIMIT = "Maximum_Mesh_Exceeded"
 
-# Without these Ipopt would discard the multipliers, and push the last solution off its bounds.
+# Interpolation across a switch leaves a large error at a few points, although the active bounds are mostly right.
+# Without these options either solver would push the last solution off its bounds.
+WARM_BARRIER = 1e-6
 IPOPT_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
-IPOPT_WARM = {"warm_start_init_point": "yes", "mu_init": 1e-6} | {f"warm_start_{each}": 1e-9 for each in IPOPT_PUSHES}
+WARM: dict[str, dict[str, Any]] = {
+    SOLVER_NAME: {"warm_tau": WARM_BARRIER},
+    "ipopt": {"warm_start_init_point": "yes", "mu_init": WARM_BARRIER}
+    | {f"warm_start_{each}": 1e-9 for each in IPOPT_PUSHES},
+}
 
 
 class _Solved(NamedTuple):
@@ -37,12 +44,12 @@ def _print_level(solver: str, opts: dict[str, Any]) -> int | None:
 
 def _options(solver: str, opts: dict[str, Any], is_warm: bool) -> dict[str, Any]:
     """The lines for the meshes replace the solver's log, unless that is asked for."""
-    if solver not in (SOLVER_NAME, "ipopt"):
+    if solver not in WARM:
         return opts
     own, others = split_group(opts, solver)
-    defaults = {"print_level": _print_level(solver, opts) or 0}
+    defaults = {"print_level": _print_level(solver, opts) or 0} | (WARM[solver] if is_warm else {})
     if solver == "ipopt":
-        return {"print_time": False} | others | {solver: defaults | {"sb": "yes"} | (IPOPT_WARM if is_warm else {}) | own}
+        defaults, others = defaults | {"sb": "yes"}, {"print_time": False} | others
     return others | {solver: defaults | own}
 
 
@@ -53,7 +60,9 @@ def _solve_on(
     if last is None:
         arguments = transcription.arguments
     else:
-        arguments = transcription._bounds_and_parameters() | carried_over(last.transcription, last.result, transcription)
+        arguments = transcription._bounds_and_parameters() | carried_over(
+            last.transcription, last.result, transcription
+        )
     return _Solved(meshes, transcription, *transcription._solve(solver, _options(solver, opts, bool(last)), arguments))
 
 
@@ -85,6 +94,10 @@ def _singular_arcs(solution: Solution) -> list[str]:
     ]
 
 
+def _is_stuck(steps: list[Refinement]) -> bool:
+    return len(steps) > PATIENCE and steps[-1].error > GAIN * steps[-1 - PATIENCE].error
+
+
 def solve_adaptively(model: Model, scheme: Adaptive, solver: str, opts: dict[str, Any]) -> Solution:
     first, is_loud = scheme._first._grid, _print_level(solver, opts) != 0
     meshes = [new_mesh(resolving_guess(phase, first) if scheme._follows_guess else first) for phase in model.phases]
@@ -111,6 +124,8 @@ def solve_adaptively(model: Model, scheme: Adaptive, solver: str, opts: dict[str
         meshes = _next_meshes(solved, scheme.tolerance)
         if failures == MOST_FAILURES:
             obstacle = f"the solver ended with {stats['return_status']} on {failures} meshes in a row"
+        elif _is_stuck(steps) and solution.success and _singular_arcs(solution):
+            obstacle = "finer meshes do not help"
         elif len(steps) == scheme.max_meshes:
             obstacle = f"max_meshes = {scheme.max_meshes} was reached"
         elif _points(meshes) > scheme.max_points:

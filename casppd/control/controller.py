@@ -29,7 +29,11 @@ def _check_problem(model: Model, scheme: Scheme, deadline: float | None) -> None
     given = [statement.stack("start", "state"), statement.stack("symbol", "parameter")]
     for rows in model.points:
         for state in statement.of_kind("state"):
-            if not rows.lower.any() and ca.depends_on(rows.expression, state.start) and not outside(rows.expression, given):
+            if (
+                not rows.lower.any()
+                and ca.depends_on(rows.expression, state.start)
+                and not outside(rows.expression, given)
+            ):
                 raise ValueError(f"A controller fixes the initial state itself; remove the condition on {state.start}")
 
 
@@ -78,13 +82,15 @@ class Controller:
             values = np.concatenate([np.asarray(part, float).ravel() for part in state_values])
         if len(values) != len(self._first_state):
             names = ", ".join(state.name for state in states)
-            raise ValueError(f"state_values has {len(values)} entries, but the states ({names}) have {len(self._first_state)}")
+            raise ValueError(
+                f"state_values has {len(values)} entries, but the states ({names}) have {len(self._first_state)}"
+            )
         if not np.isfinite(values).all():
             k = int(np.flatnonzero(~np.isfinite(values))[0])
             state = [each for each in states for _ in range(each.size)][k]
+            found = "NaN" if np.isnan(values[k]) else "infinite"
             raise ValueError(
-                f"state_values[{k}], for {state} of {self._statement}, is {'NaN' if np.isnan(values[k]) else values[k]}; "
-                "it must be a finite number"
+                f"state_values[{k}], for {state} of {self._statement}, is {found}; it must be a finite number"
             )
         return values / self._state_nominal
 

@@ -47,7 +47,7 @@ def _of_polynomials(segment: Segment, trajectory: Trajectory, lam: Floats, integ
 
 def _of_shooting(segment: Segment, x: Floats, constants: Floats, lam: Floats, weights: Floats) -> Floats:
     """At the mesh points: from the gaps' multipliers, and at the first from the adjoint of its interval."""
-    nodes, element = x[segment.states.index], element_function(segment.statement, segment.scheme, 1)
+    nodes, element = x[segment.states.index], element_function(segment.statement, segment.scheme)
     first = ca.MX.sym("first", len(nodes))
     states, inputs = ca.horzcat(first, nodes[:, 1]), x[segment.inputs.index[:, 0]]
     rows, integrals = element(0.0, segment.grid.mesh[1], states, inputs, ca.MX(0, 1), constants)

@@ -15,7 +15,7 @@ from casppd.control.statement import FUNCTION_KINDS, Statement, column, scalar_f
 RUNGE_KUTTA = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))  # each stage's offset and weight
 
 
-def _pointwise(statement: Statement) -> ca.Function:
+def pointwise(statement: Statement) -> ca.Function:
     """(fraction of the phase, values, slopes, constants) -> (dynamics, path rows, integrands)"""
     time, functions, rates, constants = statement.pointwise_inputs()
     fraction, values, slopes = ca.MX.sym("s"), ca.MX.sym("v", functions.shape), ca.MX.sym("d", rates.shape)
@@ -35,28 +35,30 @@ def _pointwise(statement: Statement) -> ca.Function:
     return scalar_function("pointwise", [fraction, values, slopes, constants], results)
 
 
-def _symbols(statement: Statement, scheme: Scheme, degree: int) -> list[ca.MX]:
+def _symbols(statement: Statement, scheme: Scheme) -> list[ca.MX]:
     (_, functions, rates, constants), grid = statement.pointwise_inputs(), scheme._grid
     return [
         ca.MX.sym("start"),
         ca.MX.sym("width"),
-        ca.MX.sym("states", rates.numel(), len(grid.states.nodes(degree))),
-        ca.MX.sym("inputs", functions.numel() - rates.numel(), len(grid.inputs.nodes(degree))),
-        ca.MX.sym("copies", functions.numel() * isinstance(scheme, FiniteElements), len(grid.rule(degree).points)),
+        ca.MX.sym("states", rates.numel(), len(grid.states.nodes(scheme.degree))),
+        ca.MX.sym("inputs", functions.numel() - rates.numel(), len(grid.inputs.nodes(scheme.degree))),
+        ca.MX.sym(
+            "copies", functions.numel() * isinstance(scheme, FiniteElements), len(grid.rule(scheme.degree).points)
+        ),
         constants,
     ]
 
 
-def _polynomial_element(statement: Statement, scheme: Scheme, degree: int) -> ca.Function:
+def _polynomial_element(statement: Statement, scheme: Scheme) -> ca.Function:
     grid, length, is_penalty = scheme._grid, statement.length, isinstance(scheme, FiniteElements)
-    (points, weights), state_nodes = grid.rule(degree), grid.states.nodes(degree)
-    start, width, states, inputs, copies, constants = symbols = _symbols(statement, scheme, degree)
+    (points, weights), state_nodes = grid.rule(scheme.degree), grid.states.nodes(scheme.degree)
+    start, width, states, inputs, copies, constants = symbols = _symbols(statement, scheme)
     values = ca.vertcat(
         states @ ca.sparsify(ca.DM(basis(state_nodes, points).T)),
-        inputs @ ca.sparsify(ca.DM(basis(grid.inputs.nodes(degree), points).T)),
+        inputs @ ca.sparsify(ca.DM(basis(grid.inputs.nodes(scheme.degree), points).T)),
     )
     slopes = states @ (ca.DM(basis(state_nodes, points, derivative=True).T) / width / length)
-    dynamics, path, integrands = statement.once(_pointwise).map(len(points))(
+    dynamics, path, integrands = statement.once(pointwise).map(len(points))(
         start + points[None, :] * width, copies if is_penalty else values, slopes, constants
     )
     # Under the penalty |c|^2 is the integral of the squared residuals; collocation has rows h (x' - f).
@@ -105,13 +107,13 @@ def flow(statement: Statement, steps: int) -> ca.Function:
 
 
 def _shooting_element(statement: Statement, scheme: Shooting) -> ca.Function:
-    start, width, states, inputs, _, constants = symbols = _symbols(statement, scheme, 1)
+    start, width, states, inputs, _, constants = symbols = _symbols(statement, scheme)
     reached, integrals = statement.once(flow, scheme.steps)(start, width, states[:, 0], inputs, constants)
     path = statement.once(_explicit)(start + width, ca.vertcat(states[:, 1], inputs), constants)[2]
     return scalar_function("element", symbols, [ca.vertcat(states[:, 1] - reached, path), integrals])
 
 
-def element_function(statement: Statement, scheme: Scheme, degree: int) -> ca.Function:
+def element_function(statement: Statement, scheme: Scheme) -> ca.Function:
     if isinstance(scheme, Shooting):
-        return statement.once(_shooting_element, scheme)
-    return statement.once(_polynomial_element, scheme, degree)
+        return _shooting_element(statement, scheme)
+    return _polynomial_element(statement, scheme)

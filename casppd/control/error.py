@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 from numpy.polynomial import legendre
 
-from casppd.arrays import Floats
+from casppd.arrays import Flags, Floats
 from casppd.control.spaces import by_degree, in_elements, lobatto_points
 from casppd.control.statement import FUNCTION_KINDS, Statement, scalar_function
 from casppd.control.trajectory import Trajectory
@@ -36,9 +36,9 @@ class _Gauge(NamedTuple):
     """(pointwise inputs, sizes of the functions) -> (x', integrands, rows, the rows' terms in values and in x')"""
 
     function: ca.Function
-    is_equation: Floats  # for each row: those of the path constraints, and then the bounds
-    is_mixed: Floats  # a path constraint on inputs
-    is_input_bound: Floats
+    is_equation: Flags  # for each row: those of the path constraints, and then the bounds
+    is_mixed: Flags  # a path constraint on inputs
+    is_input_bound: Flags
 
 
 def _gauge(statement: Statement) -> _Gauge:

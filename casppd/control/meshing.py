@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from casppd.arrays import Floats
+from casppd.arrays import Flags, Floats
 from casppd.control.error import Estimate
 from casppd.control.spaces import Grid, gauss, locate, radau_grid
 from casppd.control.statement import Statement
@@ -23,7 +23,7 @@ GUESS_ERROR, MOST_DOUBLINGS = 1e-3, 4
 
 class Mesh(NamedTuple):
     grid: Grid
-    was_raised: Floats  # for each element, whether it is the same as before but for a higher degree
+    was_raised: Flags  # for each element, whether it is the same as before but for a higher degree
 
 
 def new_mesh(grid: Grid) -> Mesh:
@@ -48,7 +48,9 @@ def resolving_guess(statement: Statement, grid: Grid) -> Grid:
     return grid
 
 
-def _improved(degree: int, smooth: float, at_junction: float, variation: float, was_raised: bool, aim: float) -> list[int]:
+def _improved(
+    degree: int, smooth: float, at_junction: float, variation: float, was_raised: bool, aim: float
+) -> list[int]:
     """The degrees of the equal parts that replace an element."""
     if at_junction > smooth or at_junction * AIM > aim:
         return [LOWEST_DEGREE] * min(MOST_PARTS, max(2, math.ceil(math.sqrt(max(at_junction, smooth) / aim))))
@@ -63,7 +65,7 @@ def _improved(degree: int, smooth: float, at_junction: float, variation: float, 
     return [max(degree, LOWEST_DEGREE)] * min(MOST_PARTS, max(2, math.ceil((smooth / aim) ** (1 / (degree + 1)))))
 
 
-def _can_merge(trajectory: Trajectory, errors: Floats, tolerance: float) -> Floats:
+def _can_merge(trajectory: Trajectory, errors: Floats, tolerance: float) -> Flags:
     """For each element, whether one polynomial would do for it and the next."""
     grid, widths = trajectory.grid, np.diff(trajectory.grid.mesh)
     is_idle = np.maximum(errors[:-1], errors[1:]) <= MERGEABLE * tolerance

@@ -25,7 +25,8 @@ class Phase:
 
     def __init__(self, model: Model, name: str, duration: Duration, after: "Phase | None") -> None:
         self.name, self.t = name, ca.MX.sym("t")
-        self._model, self._statement = model, model.add_phase(name, self.t, duration, after and after._statement)
+        self._model = model
+        self._statement: Statement = model.add_phase(name, self.t, duration, after._statement if after else None)
         self.initial_time = self._statement.start_expression()
         self.final_time = self.initial_time + self._statement.horizon_expression()
 
@@ -113,7 +114,9 @@ class Phase:
         expression = self._symbolic(expression, what)
         for symbol in outside(expression, self._statement.pointwise_inputs()):
             ours = "this problem's symbols" if len(self._model.phases) == 1 else f"the symbols of {self._statement}"
-            raise ValueError(f"{what} must be a function of time in {ours}, but contains {self._model.describe(symbol)}")
+            raise ValueError(
+                f"{what} must be a function of time in {ours}, but contains {self._model.describe(symbol)}"
+            )
         return expression
 
     def der(self, state: ca.MX) -> ca.MX:

@@ -10,7 +10,7 @@ from casppd.arrays import Floats
 from casppd.control.spaces import Grid, Rule, Space, gauss, lobatto_nodes, radau_grid
 
 HIGHEST_DEGREE = 30
-FIRST_ELEMENTS = 12
+FIRST_ELEMENTS = 20
 
 
 def _read_count(count: Any, name: str) -> int:
@@ -103,6 +103,12 @@ class Adaptive:
     `max_points` limits the collocation points of all phases together.
     """
 
+    tolerance: float
+    max_meshes: int
+    max_points: int
+    _first: Radau
+    _follows_guess: bool
+
     def __init__(
         self,
         tolerance: float = 1e-6,
@@ -116,7 +122,10 @@ class Adaptive:
             raise ValueError(f"tolerance must be a number between 0 and 1, not {tolerance!r}")
         self.tolerance = float(tolerance)
         self.max_meshes, self.max_points = _read_count(max_meshes, "max_meshes"), _read_count(max_points, "max_points")
-        self._first, self._follows_guess = Radau(FIRST_ELEMENTS if elements is None else elements, degree), elements is None
+        self._first, self._follows_guess = (
+            Radau(FIRST_ELEMENTS if elements is None else elements, degree),
+            elements is None,
+        )
 
     def __repr__(self) -> str:
         return f"Adaptive(tolerance={self.tolerance:g})"

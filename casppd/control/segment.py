@@ -5,9 +5,9 @@ import numpy as np
 import scipy.sparse as sparse
 
 from casppd.arrays import Floats, Integers
-from casppd.control.elements import element_function, flow
+from casppd.control.elements import element_function, flow, pointwise
 from casppd.control.schemes import FiniteElements, Scheme, Shooting
-from casppd.control.spaces import Grid, by_degree, locate, positions_of
+from casppd.control.spaces import Grid, locate, positions_of
 from casppd.control.statement import FUNCTION_KINDS, INPUT_KINDS, Statement
 from casppd.control.trajectory import Trajectory
 
@@ -55,22 +55,31 @@ class Segment:
         if is_penalty:  # the copies carry the bounds, and of the coefficients only those at mesh points
             self.states.is_bounded = self.inputs.is_bounded = np.isin(self.states.positions, grid.mesh)
 
+    def _by_element(self, constants: ca.MX) -> tuple[ca.MX, ca.MX]:
+        grid, elements = self.grid, np.arange(len(self.grid.degrees))
+        spaces = ((self.states.symbol, grid.states), (self.inputs.symbol, grid.inputs))
+        own = [symbol[:, space.coefficients_of(elements).ravel().tolist()] for symbol, space in spaces]
+        rows, shares = element_function(self.statement, self.scheme).map(len(elements))(
+            grid.mesh[None, :-1], np.diff(grid.mesh)[None, :], *own, self.copies.symbol, constants
+        )
+        return rows, ca.sum2(shares)
+
+    def _by_point(self, constants: ca.MX) -> tuple[ca.MX, ca.MX]:
+        """Radau collocation with one function for all points, whatever the degrees of their elements."""
+        grid, length, states = self.grid, self.statement.length, self.states.symbol
+        slopes = states @ ca.DM(grid.states.matrix(grid.places, derivative=True).T / length)
+        dynamics, path, integrands = self.statement.once(pointwise).map(len(grid.weights))(
+            self.inputs.positions[None, :], ca.vertcat(states[:, 1:], self.inputs.symbol), slopes, constants
+        )
+        widths = np.broadcast_to(length * np.diff(grid.mesh)[grid.places.element], dynamics.shape)
+        return ca.vertcat(dynamics * ca.DM(widths), path), integrands @ (length * grid.weights)
+
     def build(self, constants: ca.MX, first_row: int) -> tuple[ca.MX, Floats, ca.MX]:
         """Its rows, their lower bounds, and its totals. The constants are one column, or one for each element."""
         statement, grid = self.statement, self.grid
         spaces = ((self.states.symbol, grid.states), (self.inputs.symbol, grid.inputs))
-        parts, points, integrals = [], [], 0
-        for degree, elements in by_degree(grid.degrees):
-            points.append(grid.points_of(elements).ravel())
-            own = [symbol[:, space.coefficients_of(elements).ravel().tolist()] for symbol, space in spaces]
-            copies = self.copies.symbol if self.copies.kinds else ca.MX(0, len(points[-1]))
-            rows, shares = element_function(statement, self.scheme, degree).map(len(elements))(
-                grid.mesh[None, elements], np.diff(grid.mesh)[None, elements], *own, copies, constants
-            )
-            parts.append(rows)
-            integrals += ca.sum2(shares)
-        rows = ca.horzcat(*parts)
-        self.row_index = first_row + np.arange(rows.size1())[:, None] + rows.size1() * np.argsort(np.hstack(points))
+        rows, integrals = (self._by_element if grid is self.scheme._grid else self._by_point)(constants)
+        self.row_index = first_row + np.arange(rows.numel()).reshape(rows.shape, order="F")
         path_lower = statement.path_rows().lower
         lower = np.concatenate((np.zeros(rows.size1() - len(path_lower)), path_lower))
 

@@ -116,14 +116,22 @@ def _simulate_phase(solved: Trajectory, state: Floats) -> Trajectory:
     """Element by element, since the controls may jump. From a failure on, the states are NaN."""
     statement, times, count = solved.statement, solved.mesh_times, len(solved.states)
     grid, find = solved.grid.with_states_of(solved.grid.degrees + EXTRA_DEGREE), _rates_and_algebraics(statement)
-    states, controls = np.full((count, len(grid.states.positions())), np.nan), len(statement.stack("nominal", "control"))
+    states, controls = (
+        np.full((count, len(grid.states.positions())), np.nan),
+        len(statement.stack("nominal", "control")),
+    )
     states[:, 0] = state
 
     def slope(k: int, local: float, x: Floats) -> Floats:
         weights = basis(grid.inputs.nodes(int(grid.inputs.degrees[k])), np.array([local]))[0]
-        inputs, width = solved.inputs[:, grid.inputs.coefficients_of(np.array([k]))[0]] @ weights, times[k + 1] - times[k]
+        inputs, width = (
+            solved.inputs[:, grid.inputs.coefficients_of(np.array([k]))[0]] @ weights,
+            times[k + 1] - times[k],
+        )
         first_try = np.concatenate((np.zeros(count), inputs[controls:]))
-        return np.asarray(width * find(first_try, times[k] + local * width, x, inputs[:controls], solved.constants)[:count])
+        return np.asarray(
+            width * find(first_try, times[k] + local * width, x, inputs[:controls], solved.constants)[:count]
+        )
 
     with contextlib.suppress(FloatingPointError):
         for k in range(len(grid.degrees) if np.isfinite(state).all() else 0):

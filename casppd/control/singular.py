@@ -5,7 +5,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from casppd.arrays import Floats
+from casppd.arrays import Flags
 from casppd.control.statement import FUNCTION_KINDS, Statement, column
 from casppd.control.trajectory import Trajectory
 
@@ -26,11 +26,14 @@ def _linear_controls(statement: Statement) -> list[int]:
         return []
     moving = column([statement.velocities(), *statement.equations()])
     slopes = ca.jacobian(ca.vertcat(moving, statement.integrands(), statement.path_rows().expression), controls)
-    is_used, is_curved = ca.which_depends(moving, controls, 1, False), ca.which_depends(ca.vec(slopes), controls, 1, False)
+    is_used, is_curved = (
+        ca.which_depends(moving, controls, 1, False),
+        ca.which_depends(ca.vec(slopes), controls, 1, False),
+    )
     return [k for k in range(controls.numel()) if is_used[k] and not is_curved[k]]
 
 
-def _held(trajectory: Trajectory, component: int) -> Floats:
+def _held(trajectory: Trajectory, component: int) -> Flags:
     """For each element, whether one bound or constraint on this control, or on states alone, is active throughout."""
     statement, places, n = trajectory.statement, trajectory.grid.places, len(trajectory.states)
     _, functions, rates, _ = statement.pointwise_inputs()
@@ -54,7 +57,8 @@ def find_singular_arc(trajectory: Trajectory) -> Arc | None:
     names = [control.name for control in statement.of_kind("control") for _ in range(control.size)]
     for component in statement.once(_linear_controls):
         edges = np.flatnonzero(np.diff(_held(trajectory, component), prepend=True, append=True))
-        for first, last in edges.reshape(-1, 2):
-            if mesh[last] - mesh[first] >= SHORTEST_ARC and last - first >= FEWEST_ELEMENTS:
-                return Arc(names[component], times[first], times[last])
+        first, last = edges.reshape(-1, 2).T
+        is_long = (mesh[last] - mesh[first] >= SHORTEST_ARC) & (last - first >= FEWEST_ELEMENTS)
+        if is_long.any():
+            return Arc(names[component], times[first[is_long][0]], times[last[is_long][-1]])
     return None

@@ -88,10 +88,13 @@ class Solution:
         return max(float(estimate.total.max()) for estimate in self._estimates)
 
     def _worst_error(self) -> str:
-        trajectory, estimate = max(zip(self._trajectories, self._estimates, strict=True), key=lambda p: p[1].total.max())
+        trajectory, estimate = max(
+            zip(self._trajectories, self._estimates, strict=True), key=lambda p: p[1].total.max()
+        )
         k, times = int(estimate.total.argmax()), trajectory.mesh_times
         where = f" in {trajectory.statement}" if len(self._whole) > 1 else ""
-        return f"the estimated relative error is {self.error:.1e}, between t = {times[k]:.6g} and {times[k + 1]:.6g}{where}"
+        span = f"between t = {times[k]:.6g} and {times[k + 1]:.6g}{where}"
+        return f"the estimated relative error is {self.error:.1e}, {span}"
 
     def phase(self, name: str | Phase) -> "Solution":
         """The part over one phase."""
@@ -127,7 +130,9 @@ class Solution:
         for quantity in known:
             if quantity.name == name:
                 return quantity
-        raise ValueError(f"The problem has nothing named {name!r}, only {', '.join(dict.fromkeys(q.name for q in known))}")
+        raise ValueError(
+            f"The problem has nothing named {name!r}, only {', '.join(dict.fromkeys(q.name for q in known))}"
+        )
 
     def value(self, expression: Any, t: Any = None) -> Any:
         """An expression, or the quantity of that name, at the time or times t: by default at `mesh`.
@@ -146,7 +151,11 @@ class Solution:
             return self._read(dict(everywhere), expression.numel(), self.initial_time if t is None else t)
         owner = self._model.owner(varying[0]) or self._model.phases[0]
         for symbol in outside(expression, owner.pointwise_inputs()):
-            why = f"is not of {owner}, as the rest is" if self._model.owner(symbol) else "is not part of the solved problem"
+            why = (
+                f"is not of {owner}, as the rest is"
+                if self._model.owner(symbol)
+                else "is not part of the solved problem"
+            )
             raise ValueError(f"The expression contains {self._model.describe(symbol)}, which {why}")
         readers: dict[Trajectory, Reader] = {
             each: functools.partial(each.evaluate, own)
@@ -186,7 +195,9 @@ class Solution:
         def values(trajectory: Trajectory, places: Places) -> Floats:
             velocities = trajectory.evaluate(trajectory.statement.velocities(), places)
             products = self._costate_values(trajectory, slice(None), places) * velocities
-            return np.asarray(trajectory.evaluate(self._costates_of(trajectory).integrand, places) + products.sum(axis=0))
+            return np.asarray(
+                trajectory.evaluate(self._costates_of(trajectory).integrand, places) + products.sum(axis=0)
+            )
 
         return self._read({each: functools.partial(values, each) for each in self._line(self._model.phases[0])}, 1, t)
 
@@ -207,7 +218,9 @@ class Solution:
         parts = []
         for trajectory in self._trajectories:
             states, degrees = trajectory.statement.of_kind("state"), trajectory.grid.degrees
-            equations = [(state.rate - state.dynamics) / state.nominal for state in states if state.dynamics is not None]
+            equations = [
+                (state.rate - state.dynamics) / state.nominal for state in states if state.dynamics is not None
+            ]
             places = in_every_element(degrees, lambda degree: gauss(2 * degree + 3).points)
             values = np.abs(trajectory.evaluate(column(equations + trajectory.statement.equations()), places))
             parts.append(np.maximum.reduceat(values.max(axis=0), np.searchsorted(places.element, range(len(degrees)))))
@@ -235,5 +248,7 @@ class Solution:
             for quantity in statement.quantities:
                 if quantity.kind != "parameter" and (namesake := trajectory.statement.named(quantity.name)):
                     if namesake.size != quantity.size:
-                        raise ValueError(f"The {quantity} has size {quantity.size}, but {namesake.size} in the solution")
+                        raise ValueError(
+                            f"The {quantity} has size {quantity.size}, but {namesake.size} in the solution"
+                        )
                     quantity.guess = _stretched(trajectory, namesake)

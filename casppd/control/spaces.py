@@ -180,11 +180,6 @@ class Grid:
     def weights(self) -> Floats:
         return self.local_weights * np.diff(self.mesh)[self.places.element]
 
-    def points_of(self, elements: Integers) -> Integers:
-        """The numbers of their quadrature points, with a row for each of these elements, which have one degree."""
-        count = len(self.rule(int(self.degrees[elements[0]])).points)
-        return np.searchsorted(self.places.element, elements)[:, None] + np.arange(count)
-
     def with_states_of(self, degrees: Integers) -> "Grid":
         """For states that were integrated, and not collocated."""
         return Grid(Space(self.mesh, degrees, lobatto_nodes), self.inputs, gauss)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from casppd.arrays import Floats
+from casppd.arrays import Flags, Floats
 from casppd.control.spaces import Grid, Places, Space, locate, positions_of
 from casppd.control.statement import FUNCTION_KINDS, Statement
 
@@ -51,7 +51,7 @@ class Trajectory:
     def times(self, places: Places) -> Floats:
         return self.start + positions_of(self.grid.mesh, places) * self.horizon
 
-    def covers(self, times: Floats) -> Floats:
+    def covers(self, times: Floats) -> Flags:
         middle, slack = self.start + self.horizon / 2, TIME_ROUNDING * (self.start + self.horizon)
         return np.asarray(np.abs(times - middle) <= self.horizon / 2 + slack)
 
@@ -59,7 +59,9 @@ class Trajectory:
         return locate(self.mesh_times, times) if self.horizon else locate(self.grid.mesh, 0.0 * times)
 
     def functions(self, places: Places) -> Floats:
-        return np.vstack((self.grid.states.evaluate(self.states, places), self.grid.inputs.evaluate(self.inputs, places)))
+        return np.vstack(
+            (self.grid.states.evaluate(self.states, places), self.grid.inputs.evaluate(self.inputs, places))
+        )
 
     def totals(self) -> Floats:
         """The initial values, the final values and the integrals."""

@@ -43,8 +43,12 @@ class Transcription:
         model, variables, columns = self._model, self._variables, self._parameter_columns
         parameters = ca.MX.sym("p", model.phases[0].stack("symbol", "parameter").numel() * columns)
         free = variables.symbol * variables.nominal if len(variables.nominal) else ca.MX(0, 1)
-        constants = ca.vertcat(ca.repmat(free, 1, columns), ca.reshape(parameters, parameters.numel() // columns, columns))
-        along, last = (constants[:, : columns - 1], constants[:, columns - 1]) if columns > 1 else (constants, constants)
+        constants = ca.vertcat(
+            ca.repmat(free, 1, columns), ca.reshape(parameters, parameters.numel() // columns, columns)
+        )
+        along, last = (
+            (constants[:, : columns - 1], constants[:, columns - 1]) if columns > 1 else (constants, constants)
+        )
 
         points = stacked(model.conditions())
         rows, lower, totals = [], [points.lower], []
@@ -86,7 +90,9 @@ class Transcription:
         """A solve that fails returns its best point too; see `Solution.success`."""
         return self._solve(solver, opts or {}, self.arguments)[0]
 
-    def _solve(self, solver: str, opts: dict[str, Any], arguments: dict[str, Floats]) -> tuple[Solution, dict[str, Floats]]:
+    def _solve(
+        self, solver: str, opts: dict[str, Any], arguments: dict[str, Floats]
+    ) -> tuple[Solution, dict[str, Floats]]:
         options = {"expand": self.nlp["x"].numel() <= LARGEST_EXPANDED} | copy_options(opts)
         if self._solver is None or not same_options({solver: options}, self._choice):
             self._solver = PenaltySolver(solver, self.nlp, self._row_bounds, self._penalty, options)

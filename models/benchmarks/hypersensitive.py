@@ -1,4 +1,4 @@
-"""Rao and Mease's hypersensitive problem: all happens near the ends of a long horizon. Its optimum has a closed form."""
+"""Rao and Mease's hypersensitive problem: all happens near the ends of a long horizon. It has a closed form."""
 
 from _guesses import ramp
 

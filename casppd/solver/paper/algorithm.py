@@ -9,23 +9,17 @@ from casppd.linalg.kkt import Inertia
 from casppd.solver.inner.convexify import Convexifier
 from casppd.solver.inner.path_following import follow_path, start_at_centre
 from casppd.solver.inner.subproblem import Subproblem
+from casppd.solver.paper.line_search import LineSearch
+from casppd.solver.paper.watchdog import Watchdog
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor, StepKind, StepReport
 from casppd.solver.state.optimality import OptimalityTest
 from casppd.solver.state.placement import COLD_PUSH, place
-from casppd.solver.state.point import Direction, Point, longest_step, move, new_point
+from casppd.solver.state.point import Point, move, new_point
 from casppd.solver.state.progress import DIVERGED
-from casppd.solver.state.stage import ROUNDING, Stage, merit, slopes
+from casppd.solver.state.stage import Stage
 from casppd.solver.state.status import Status
 
-GAMMA = 0.1  # Section 4.1
-BETA = 0.8
-SMALLEST_ALPHA = 1e-12
-LARGEST_ALPHA = 1e6
-WATCHDOG_STEPS = 5  # Section 4.2
-WATCHDOG_DECREASE = 1e-4
-VIOLATION_GROWTH = 10.0  # Condition 2
-VIOLATION_FLOOR = 0.01
 INNER_TOLERANCE = 0.01  # of tol
 FALLBACK_SHIFTS = (0.0, 1e-10, 1e-7, 1e-4, 1e-1, 1e2)  # where rounding or rho = 0 leaves P(H) singular
 IDLE_STEPS = 10
@@ -50,12 +44,13 @@ class PaperMethod:
         self.subproblem = Subproblem(form, monitor)
         self._convexifier = Convexifier(form, self.subproblem, monitor)
         self._test = OptimalityTest(form, monitor.settings)
-        self.point, self._trial, self._primal, self._best = (
-            new_point(form.n, form.m, len(form.bounds.variable)) for _ in range(4)
-        )
-        self._change = np.zeros(form.m)
-        self._relaxed_steps = 0
-        self._goal = np.inf  # the value of phi that ends a run of relaxed steps
+        self._primal = new_point(form.n, form.m, len(form.bounds.variable))
+        self._line = LineSearch(form, monitor, self.stage, enhancements.extension)
+        self._watchdog = Watchdog(form, self._line, enhancements.watchdog)
+
+    @property
+    def point(self) -> Point:
+        return self._line.point
 
     def start(self) -> bool:
         form = self._form
@@ -64,7 +59,7 @@ class PaperMethod:
             point = place(form, form.guess, COLD_PUSH)
         if point is None or not form.differentiate(point):
             return False
-        self.point = point
+        self._line.point = point
         point.data[:] = self.primal_point().data
         return True
 
@@ -76,14 +71,14 @@ class PaperMethod:
             if largest(self.point.z) > DIVERGED:
                 return Status.DIVERGING
             monitor.begin_iteration()
-            before = self._phi(self.point)
+            before = self._line.phi(self.point)
             if not self.solve_subproblem():
                 return Status.STEP_FAILED
-            step = self._watchdog_step()
+            step = self._watchdog.step(self._primal, self.subproblem.direction)._replace(shift=self.subproblem.shift)
             if self._enhancements.newton_step and self._newton_step():
                 step = step._replace(kind=StepKind.EXTRA_NEWTON)
             # Once phi is flat to rounding, only its gradient can show progress.
-            moving = abs(self._phi(self.point) - before) > self._noise(before) or self._norm < least_norm
+            moving = abs(self._line.phi(self.point) - before) > self._line.noise(before) or self._norm < least_norm
             idle, least_norm = 0 if moving else idle + 1, min(least_norm, self._norm)
             if idle == IDLE_STEPS:
                 return Status.STALLED
@@ -128,81 +123,6 @@ class PaperMethod:
                 return True
         return False
 
-    def _phi(self, point: Point) -> float:
-        return merit(self._form.bounds, self.stage, point).phi
-
-    def _noise(self, phi: float) -> float:
-        return ROUNDING * (abs(phi) + abs(float(self.point.f[0])))
-
-    def _slope(self, step: Floats) -> float:
-        form = self._form
-        return slopes(form.bounds, self.stage, self.point, form.gradient, form.kkt.matrix, step, self._change)[0]
-
-    def _watchdog_step(self) -> StepReport:
-        """Take relaxed steps; if they do not beat the point that they left, return there for an Armijo step."""
-        step, mu = self.subproblem.direction
-        if self._relaxed_steps == 0 or self._phi(self.point) <= self._goal:
-            self._relaxed_steps = 0
-            self._best.data[:] = self._primal.data
-            self._best_direction = Direction(step.copy(), mu.copy())
-        relaxed = self._enhancements.watchdog and self._relaxed_steps < WATCHDOG_STEPS
-        direction = self.subproblem.direction
-        if relaxed or not self._relaxed_steps:
-            self.point.data[:] = self._primal.data
-        else:
-            self.point.data[:], direction = self._best.data, self._best_direction
-            self._form.differentiate(self.point)
-        phi, slope, y = self._phi(self.point), self._slope(direction.step), self.point.y.copy()
-        report = self._line_search(direction, relaxed)
-        if self._relaxed_steps == 0:
-            self._goal = phi + WATCHDOG_DECREASE * min(report.alpha_primal, 1.0) * slope
-        self._relaxed_steps = self._relaxed_steps + 1 if relaxed and report.trials else 0
-        # The subproblem's multipliers are what the primal-dual test judges.
-        self.point.y[:] = y + direction.step[self._form.n : self._form.n + self._form.m]
-        self.point.mu[:] = direction.mu
-        return report
-
-    def _line_search(self, direction: Direction, relaxed: bool) -> StepReport:
-        """Section 4.1: backtrack, and after a full step go on with twice the length."""
-        alpha, longest, change, trials = 0.0, 1.0, 0.0, 0
-        while longest <= LARGEST_ALPHA:
-            phi, slope = self._phi(self.point), self._slope(direction.step)
-            if alpha and not slope < -self._noise(phi):
-                break
-            length, inside = longest, longest_step(self._form.bounds, self.point.gap, direction.step)
-            while length >= SMALLEST_ALPHA * longest:
-                if length < inside:
-                    trials += 1
-                    moved = move(self._form.bounds, self.point, direction, length, self.stage.tau, self._trial)
-                    if self._accept(phi + GAMMA * length * slope + self._noise(phi), relaxed and not alpha):
-                        alpha, change = alpha + length, change + moved
-                        break
-                self._monitor.check_clock()
-                length *= BETA
-            if length < longest or not self._enhancements.extension:
-                break
-            longest *= 2.0
-        return StepReport(
-            change, self.subproblem.shift, alpha, 1.0, trials, StepKind.WATCHDOG if relaxed else StepKind.LOWER_PHI
-        )
-
-    def _accept(self, ceiling: float, relaxed: bool = False) -> bool:
-        """Move to the trial point if phi is below the ceiling, or if a condition of Section 4.2 holds."""
-        form, point, trial = self._form, self.point, self._trial
-        if not form.evaluate(trial):
-            return False
-        phi = self._phi(trial)
-        good = phi <= ceiling
-        if relaxed and not good:
-            allowed = VIOLATION_GROWTH * max(largest(point.c), VIOLATION_FLOOR)
-            good = phi < self._phi(point) or trial.f[0] < point.f[0] and largest(trial.c) <= allowed
-        if good and form.differentiate(trial):
-            self.point, self._trial = trial, point
-            return True
-        if good:
-            form.differentiate(point)
-        return False
-
     def _newton_step(self) -> bool:
         """Section 4.3: a Newton step on grad phi = 0 with the exact Hessian, kept if it lowers phi."""
         subproblem, primal, form = self.subproblem, self.primal_point(), self._form
@@ -218,7 +138,7 @@ class PaperMethod:
         if newton is None or newton.primal < 1.0:
             return False
         subproblem.advance(newton, 1.0, 1.0)
-        move(form.bounds, primal, subproblem.direction, 1.0, self.stage.tau, self._trial)
-        phi = self._phi(self.point)
+        move(form.bounds, primal, subproblem.direction, 1.0, self.stage.tau, self._line.trial)
+        phi = self._line.phi(self.point)
         # Near the minimiser phi changes by less than its rounding, and the step is taken on trust.
-        return self._accept(phi + self._noise(phi))
+        return self._line.accept(phi + self._line.noise(phi))

@@ -79,6 +79,7 @@ def warm_start(form: Form, monitor: Monitor, test: OptimalityTest) -> Start | No
         _centre(form.bounds, point, floor * WARM_PUSH, 0.0)
         return Start(point, floor, penalty, is_warm=True)
     error = errors.scaled
-    tau = max(floor, WARM_TAU * error if error < GOOD_GUESS else FIRST_TAU * min(1.0, error) ** 2)
+    deserved = WARM_TAU * error if error < GOOD_GUESS else FIRST_TAU * min(1.0, error) ** 2
+    tau = max(floor, min(deserved, monitor.settings.warm_tau))
     _centre(form.bounds, point, tau, math.sqrt(tau))
     return Start(point, tau, penalty, is_warm=True) if form.evaluate(point) and form.differentiate(point) else None

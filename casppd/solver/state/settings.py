@@ -26,6 +26,7 @@ class Settings:
     rho: float = 0.0  # weight of the regulariser x'Sx / 2
     omega: float = 0.0  # constraints are penalised by |c|^2 / (2 omega); zero makes them exact
     tau: float = 0.0  # weight of the barrier; zero drives it below tol
+    warm_tau: float = math.inf  # the largest barrier weight with which a warm start begins
     S: Any = None  # a SciPy sparse matrix; None is the identity
     convexify: str = "projection"
     hessian_approximation: str = "exact"
