@@ -14,9 +14,11 @@ from casppd.control.solution import Refinement, Solution
 from casppd.control.transcription import Transcription
 from casppd.control.warm_start import carried_over
 from casppd.frontend.options import SOLVER_NAME, split_group
+from casppd.solver.state.status import Status
 
 MOST_FAILURES = 3  # in a row; a coarse mesh may make a problem infeasible
 PATIENCE, GAIN = 2, 0.1  # on a singular arc, so many refinements must leave this share of the error at most
+FINAL_STATUSES = [each.value for each in (Status.USER_STOP, Status.TIME_LIMIT, Status.OUT_OF_MEMORY)]
 MESH_LIMIT = "Maximum_Mesh_Exceeded"
 
 # Interpolation across a switch leaves a large error at a few points, although the active bounds are mostly right.
@@ -122,8 +124,8 @@ def solve_adaptively(model: Model, scheme: Adaptive, solver: str, opts: dict[str
             break
         last, failures = (solved, 0) if solution.success else (last, failures + 1)
         meshes = _next_meshes(solved, scheme.tolerance)
-        if failures == MOST_FAILURES:
-            obstacle = f"the solver ended with {stats['return_status']} on {failures} meshes in a row"
+        if failures == MOST_FAILURES or stats["return_status"] in FINAL_STATUSES:
+            obstacle = f"the solver ended with {stats['return_status']}"
         elif _is_stuck(steps) and solution.success and _singular_arcs(solution):
             obstacle = "finer meshes do not help"
         elif len(steps) == scheme.max_meshes:

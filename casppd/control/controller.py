@@ -1,5 +1,6 @@
 """Model predictive control: solve from each measurement, starting at the last plan shifted by one interval."""
 
+import dataclasses
 import math
 import numbers
 from time import perf_counter
@@ -18,14 +19,20 @@ from casppd.frontend.runner import Runner
 from casppd.problem.arguments import Arguments
 
 
-def _check_problem(model: Model, scheme: Scheme, deadline: float | None) -> None:
+def _read_deadline(deadline: Any, default: float) -> float:
+    if deadline is not None and not (isinstance(deadline, numbers.Real) and float(deadline) > 0.0):
+        raise ValueError(f"deadline must be a positive number of seconds, or None, not {deadline!r}")
+    return default if deadline is None else float(deadline)
+
+
+def _check_problem(model: Model, scheme: Scheme) -> None:
     statement = model.phases[0]
     if not isinstance(scheme, Shooting | Radau) or not np.allclose(np.diff(scheme.mesh), scheme.mesh[1]):
         raise ValueError(f"A controller needs control.Shooting or control.Radau with equal intervals, not {scheme!r}")
     if len(model.phases) > 1 or isinstance(statement.horizon, Quantity):
         raise ValueError("A controller shifts its plan in time, so it needs one phase with a fixed final_time")
-    if deadline is not None and not (isinstance(deadline, numbers.Real) and 0.0 < float(deadline) < math.inf):
-        raise ValueError(f"deadline must be a positive number of seconds, or None, not {deadline!r}")
+    if statement.named("deadline", "parameter"):
+        raise ValueError("deadline is an argument of the controller's step; give that parameter another name")
     given = [statement.stack("start", "state"), statement.stack("symbol", "parameter")]
     for rows in model.points:
         for state in statement.of_kind("state"):
@@ -50,13 +57,12 @@ class Controller:
     """`Problem.controller` makes one."""
 
     def __init__(self, model: Model, scheme: Scheme, opts: dict[str, Any], deadline: float | None) -> None:
-        _check_problem(model, scheme, deadline)
+        _check_problem(model, scheme)
         transcription = Transcription(model, scheme, varying=True)
         own, others = split_group(opts, SOLVER_NAME)
         defaults: dict[str, Any] = {"print_level": split_group(opts, "ipopt")[0].get("print_level", 0)}
-        limit = {"max_wall_time": min(deadline, own.get("max_wall_time", deadline))} if deadline else {}
-        self._runner = Runner(transcription.nlp, {"calc_lam_p": False} | others | {SOLVER_NAME: defaults | own | limit})
-        self._statement, self._deadline = model.phases[0], deadline or math.inf
+        self._runner = Runner(transcription.nlp, {"calc_lam_p": False} | others | {SOLVER_NAME: defaults | own})
+        self._statement, self._deadline = model.phases[0], _read_deadline(deadline, math.inf)
         self._parameters = {each.name: each for each in self._statement.of_kind("parameter")}
 
         arguments, segment, intervals = transcription.arguments, transcription._segments[0], len(scheme.mesh) - 1
@@ -118,14 +124,17 @@ class Controller:
             table[first : first + parameter.size] = self._along_horizon(parameter, value)
             first += parameter.size
 
-    def step(self, state_values: Any, **parameters: Any) -> Floats:
+    def step(self, state_values: Any, *, deadline: float | None = None, **parameters: Any) -> Floats:
         """The controls to hold over the next interval. A parameter that is not given has the problem's value."""
         started, arguments, first = perf_counter(), self._next, self._first_state
         arguments.x0[first] = arguments.lbx[first] = arguments.ubx[first] = self._measured(state_values)
         self._set_parameters(parameters)
+        deadline, settings = _read_deadline(deadline, self._deadline), self._runner.options.settings
+        is_tighter = deadline < settings.max_wall_time
+        self._runner.engine.settings = dataclasses.replace(settings, max_wall_time=deadline) if is_tighter else settings
         x, _, _, lam_x, lam_g, _ = self._runner.solve(arguments)
         status, seconds = self._runner.outcome()[0], perf_counter() - started
-        is_late = seconds > self._deadline
+        is_late = seconds > deadline
         is_good = status.success and not is_late
         if is_good:
             self._plan, self._age = x, 0

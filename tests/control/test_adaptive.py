@@ -93,6 +93,11 @@ def test_an_infeasible_problem_keeps_the_solvers_verdict():
     assert not solution.success and solution.stats()["return_status"] == "Infeasible_Problem_Detected"
 
 
+def test_the_solvers_time_limit_ends_the_refinement():
+    solution = model("orbit_raising")["problem"]().solve(control.Adaptive(), opts=SILENT | {"ppd.max_wall_time": 1e-9})
+    assert len(solution.refinements) == 1 and solution.stats()["return_status"] == "Maximum_WallTime_Exceeded"
+
+
 def test_ipopt_refines_too():
     names = model("orbit_raising")
     solution = names["problem"]().solve(control.Adaptive(), "ipopt", SILENT)

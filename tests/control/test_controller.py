@@ -66,6 +66,13 @@ def test_the_deadline_stops_the_solver():
     assert controller.stats()["return_status"] == "Maximum_WallTime_Exceeded"
 
 
+def test_one_step_may_have_a_deadline_of_its_own():
+    controller, plan = tracker()[0].controller(control.Shooting(N)), dense_plan(0, 0.5)
+    controller.step([0.0])
+    assert controller.step([0.3], deadline=1e-9)[0] == pytest.approx(plan[1], abs=1e-6) and controller.stats()["late"]
+    assert controller.step([0.0])[0] == pytest.approx(plan[0], abs=1e-6) and controller.stats()["success"]
+
+
 def test_bad_input_is_named_and_leaves_it_usable():
     ocp, x = tracker()
     controller = ocp.controller(control.Shooting(N))
