@@ -10,6 +10,7 @@ import numpy as np
 from casppd.arrays import Floats, filled
 from casppd.problem.arguments import Arguments, BadArgument
 
+LONGEST_LIST = 1 << 16  # CasADi reads a list faster than an array, but a list takes four times the memory
 DEFAULTS = {name: ca.nlpsol_default_in(k) for k, name in enumerate(Arguments._fields)}
 
 
@@ -42,10 +43,18 @@ def _as_vector(name: str, value: Any, shape: tuple[int, int], empty_is_zero: boo
     raise BadArgument(f"{name} has shape {given}, but must be a scalar or have {size} entries")
 
 
+def _in_pieces(vector: Floats) -> ca.DM:
+    pieces = (vector[first : first + LONGEST_LIST].tolist() for first in range(0, len(vector), LONGEST_LIST))
+    return ca.vertcat(ca.DM(0, 1), *map(ca.DM, pieces))
+
+
 def as_matrices(vectors: Sequence[Floats], shapes: Sequence[tuple[int, int]]) -> list[ca.DM]:
-    """All in one conversion, since each has a high fixed cost."""
-    joined = ca.densify(np.concatenate(vectors).tolist())
-    parts = ca.vertsplit(joined, [0, *itertools.accumulate(map(len, vectors))])
+    """Short ones in one conversion, since each has a high fixed cost."""
+    ends = [0, *itertools.accumulate(map(len, vectors))]
+    if ends[-1] > LONGEST_LIST:
+        parts = list(map(_in_pieces, vectors))
+    else:
+        parts = ca.vertsplit(ca.densify(np.concatenate(vectors).tolist()), ends)
     return [
         part if shape[1] == 1 else ca.reshape(part, shape) if shape[0] * shape[1] else ca.DM(*shape)
         for part, shape in zip(parts, shapes, strict=True)

@@ -192,3 +192,10 @@ def test_the_time_limit_covers_the_search_for_a_guess(monkeypatch):
     solver = ppd({"x": p, "f": ca.log(-1 - p**2)}, max_wall_time=100)
     solver()
     assert solver.stats()["return_status"] == "Maximum_WallTime_Exceeded" and solver.stats()["n_call_nlp_f"] < 4
+
+
+def test_long_results_arrive_whole():
+    x, target = ca.MX.sym("x", 70_000), np.linspace(0.0, 1.0, 70_000)
+    result = casppd.nlpsol("S", "ppd", {"x": x, "f": ca.sumsqr(x - target)}, {"ppd.print_level": 0})()
+    assert result["x"].shape == (70_000, 1) and result["g"].shape == (0, 1) and result["f"].shape == (1, 1)
+    np.testing.assert_allclose(result["x"].full().ravel(), target, atol=1e-8)
