@@ -17,7 +17,7 @@ ocp.minimize(ocp.final(x[2]))
 t = np.linspace(0, np.pi / 2, 2001)
 figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(7, 4.5), height_ratios=[3, 2], layout="constrained")
 for name, scheme in (("Radau collocation", control.Radau), ("finite-element penalty", control.FiniteElements)):
-    found = ocp.solve(scheme(elements=10, degree=10), opts={"ppd.print_level": 0}).value(u, t)
+    found = ocp.transcribe(scheme(elements=10, degree=10)).solve(opts={"ppd.print_level": 0}).value(u, t)
     error = np.abs(found + np.sin(t))
     inner = error[200:-200].max()
     print(f"{name}: error in u {np.sqrt(np.mean(error**2)):.1e} rms, {inner:.1e} outside the first and last element")
