@@ -1,6 +1,8 @@
 """Running a job in a process of its own, so that a crash or a hang costs one result."""
 
+import contextlib
 import multiprocessing
+import os
 import signal
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +17,8 @@ def failure(status: str, message: str) -> Row:
 
 def _work(pipe: Any, job: Callable[..., Row], arguments: tuple[Any, ...]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which ends this process
+    if hasattr(os, "setpgid"):
+        os.setpgid(0, 0)  # so that a compiler that it starts ends with it, and does not slow the next job
     try:
         warm_up()
         pipe.send(job(*arguments))
@@ -37,6 +41,9 @@ def isolated(job: Callable[..., Row], arguments: tuple[Any, ...], seconds: float
         child.join()
         return failure("Crashed", f"its process ended with code {child.exitcode}")
     finally:
+        if hasattr(os, "killpg"):
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.killpg(child.pid, signal.SIGKILL)
         child.kill()
         child.join()
         ours.close()

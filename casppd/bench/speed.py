@@ -16,7 +16,7 @@ from casppd.bench.mpc import measure_controller, measure_mpc
 from casppd.bench.tables import layout, speedups
 from casppd.frontend.nlpsol import nlpsol
 
-IPOPTS, FATROPS = ("ipopt", "tuned"), ("fatrop", "fatrop jit")
+IPOPTS, COMPILED = ("ipopt", "tuned"), ("fatrop jit",)
 SECONDS = 25.0
 PAPER_SECONDS = 200.0
 PATIENCE = 60.0  # seconds for a whole process, since Ipopt cannot stop within a factorisation
@@ -123,7 +123,9 @@ def adaptive(models: Path) -> str:
 def shooting(models: Path) -> str:
     paths = find_models([models / "shooting"])
     jobs = {f"{path.stem} {n}": (_shooting, path, n) for path in paths for n in SHOOTING_STAGES}
-    return _race((*IPOPTS, *FATROPS), jobs)
+    # Compiling Fatrop's functions for more stages takes minutes.
+    shortest = {name: job for name, job in jobs.items() if job[-1] == SHOOTING_STAGES[0]}
+    return _race((*IPOPTS, "fatrop"), jobs) + "\n\n" + _race(COMPILED, shortest)
 
 
 def mpc(models: Path) -> str:

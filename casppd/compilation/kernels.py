@@ -12,7 +12,7 @@ from typing import Any, cast
 from casppd.compilation import cache
 from casppd.compilation.declarations import Function, Kernel, type_check
 
-NOTICE = "casppd: compiling its numerical kernels; this happens once and takes under half a minute."
+NOTICE = "casppd: compiling its numerical kernels; this happens once and takes about half a minute."
 
 _waiting: dict[str, list[tuple[Any, Kernel]]] = {}  # for each module, its kernels and what stands for them
 _lock = threading.RLock()
