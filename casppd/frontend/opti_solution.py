@@ -31,7 +31,7 @@ class OptiSol:
     """What `opti.solve()` gives; later changes to the Opti do not reach it."""
 
     def __init__(self, snapshot: ca.OptiAdvanced) -> None:
-        self.opti = snapshot
+        self.opti = self.debug = snapshot
 
     def value(self, *arguments: Any) -> Any:
         return self.opti.value(*arguments)

@@ -49,7 +49,7 @@ IGNORED = (
     "postpone_expand", "print_in", "print_out", "sens_linsol", "sens_linsol_options",
     "always_inline", "codegen_options", "custom_jacobian", "der_options", "derivative_of", "external_transform",
     "forward_options", "is_diff_in", "is_diff_out", "jac_penalty", "jacobian_options", "max_io", "post_expand_options",
-    "print_canonical", "reverse_options", "sens_force_equality", "user_data",
+    "print_canonical", "reverse_options", "sens_force_equality", "user_data", "input_scheme", "output_scheme",
     *(f"detect_simple_bounds_{part}" for part in ("is_simple", "parts", "target_x")),
     *(f"{kind}_{value}_md" for kind in ("var", "con") for value in ("string", "integer", "numeric")),
 )  # fmt: skip
