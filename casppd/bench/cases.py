@@ -25,7 +25,6 @@ class Discretisation(NamedTuple):
     transcription: str = "radau"
     elements: int | None = None
     degree: int | None = None
-    expand: bool = False
 
 
 class Case(NamedTuple):
@@ -50,19 +49,19 @@ def as_case(model: Any, mesh: dict[str, Any], how: Discretisation) -> Case:
         chosen = {name: value for name in ("elements", "degree") if (value := getattr(how, name)) is not None}
         model = model.transcribe(SCHEMES[how.transcription](**mesh | chosen))
     if isinstance(model, control.Transcription):
-        case = make_case(model.nlp, model.arguments, how.expand)
+        case = make_case(model.nlp, model.arguments)
         return case._replace(penalty=model._penalty, objective_unit=model._model.objective_nominal)
     if isinstance(model, ca.Opti):
         with live_view(model) as view:
             nlp = scaled_nlp(view)
             view.solve_prepare()
-        return make_case(nlp, view.arg(), how.expand)._replace(objective_unit=view.f_linear_scale)
+        return make_case(nlp, view.arg())._replace(objective_unit=view.f_linear_scale)
     if isinstance(model, dict) and "nlp" in model:
         model = model["nlp"], model.get("args", {})
     elif isinstance(model, dict):
         model = tuple({key: model[key] for key in keys if key in model} for keys in (FIELDS, Arguments._fields))
     if isinstance(model, tuple | list) and len(model) == 2 and isinstance(model[1], dict):
-        return make_case(model[0], model[1], how.expand)
+        return make_case(model[0], model[1])
     raise UnreadableModel(
         f"its problem() returns {type(model).__name__}, not an Opti, a pair (nlp, arguments), "
         "a control.Problem or a control.Transcription"
