@@ -10,13 +10,12 @@ from casppd.arrays import Floats
 from casppd.bench.cases import Case
 from casppd.bench.check import check
 from casppd.bench.measure import Row, solver_options
+from casppd.frontend.ipopt_options import warm_start_options
 from casppd.frontend.nlpsol import nlpsol
 
 STEPS = 30
 DISTURBANCE = 1e-3  # of the state, at every step
 IPOPT_BARRIERS = (1e-3, 1e-5, 1e-7, 1e-9)  # Ipopt is timed at the best of these
-IPOPT_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
-IPOPT_PUSH = 1e-9
 
 
 def _shifted(values: Floats, stride: int) -> Floats:
@@ -55,8 +54,7 @@ def _loop(case: Case, solver: str, own_options: dict[str, object]) -> Row:
 def measure_mpc(case: Case, solver: str) -> Row:
     if solver != "tuned":
         return _loop(case, solver, {})
-    warm = {"warm_start_init_point": "yes"} | {f"warm_start_{name}": IPOPT_PUSH for name in IPOPT_PUSHES}
-    rows = [_loop(case, solver, warm | {"mu_init": barrier}) for barrier in IPOPT_BARRIERS]
+    rows = [_loop(case, solver, warm_start_options(barrier)) for barrier in IPOPT_BARRIERS]
     return min(rows, key=lambda row: (not row["solved"], row["solve_seconds"]))
 
 

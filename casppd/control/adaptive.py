@@ -13,6 +13,7 @@ from casppd.control.singular import find_singular_arc
 from casppd.control.solution import Refinement, Solution
 from casppd.control.transcription import Transcription
 from casppd.control.warm_start import carried_over
+from casppd.frontend.ipopt_options import warm_start_options
 from casppd.frontend.options import SOLVER_NAME, split_group
 from casppd.solver.state.status import Status
 
@@ -24,12 +25,7 @@ MESH_LIMIT = "Maximum_Mesh_Exceeded"
 # Interpolation across a switch leaves a large error at a few points, although the active bounds are mostly right.
 # Without these options either solver would push the last solution off its bounds.
 WARM_BARRIER = 1e-6
-IPOPT_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
-WARM: dict[str, dict[str, Any]] = {
-    SOLVER_NAME: {"warm_tau": WARM_BARRIER},
-    "ipopt": {"warm_start_init_point": "yes", "mu_init": WARM_BARRIER}
-    | {f"warm_start_{each}": 1e-9 for each in IPOPT_PUSHES},
-}
+WARM: dict[str, dict[str, Any]] = {SOLVER_NAME: {"warm_tau": WARM_BARRIER}, "ipopt": warm_start_options(WARM_BARRIER)}
 
 
 class _Solved(NamedTuple):

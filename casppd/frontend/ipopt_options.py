@@ -25,6 +25,8 @@ FAMILIES = (
     "quality_function_", "replace_bounds", "residual_", "sigma_m", "skip_", "soc_method", "spral_", "theta_m", "wsmp_",
     "evaluate_orig_obj", "inexact_", "magic_steps", "sens_", "compute_red_hessian", "run_sens", "n_sens_steps",
 )  # fmt: skip
+PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+WARM_PUSH = 1e-9
 SHORT_NAMES = ("sb", "delta", "eta_phi", "s_max", "s_phi", "s_theta", "tau_min")
 
 
@@ -43,3 +45,9 @@ def translate(options: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
         ours["print_level"] = 0
     understood = (*SAME_MEANING, *PROBLEM_CHANGING, "max_cpu_time", "suppress_all_output")
     return ours, sorted(name for name in options if name not in understood and not name.startswith(GRANTED))
+
+
+def warm_start_options(barrier: float) -> dict[str, Any]:
+    """For Ipopt itself, which otherwise discards the multipliers and pushes a guess off its bounds."""
+    pushes = {f"warm_start_{name}": WARM_PUSH for name in PUSHES}
+    return {"warm_start_init_point": "yes", "mu_init": barrier} | pushes
