@@ -36,12 +36,22 @@ def _rebind_nlpsol(old: Any, new: Any) -> None:
             names["nlpsol"] = new
 
 
+def _make_changes_count() -> None:
+    """Call before changing casadi.Opti, or Python may go on using the methods that it has cached.
+
+    CasADi 3.7 marks that cache as invalid without emptying it, and Python then sees no need to.
+    Looking up a newly made name marks it as valid again.
+    """
+    hasattr(ca.Opti, f"_unknown_{len(_active)}")
+
+
 class Redirection:
     """In force from its creation until `undo` or the end of its `with` block. Redirections nest."""
 
     def __init__(self) -> None:
         if not _active:
             _rebind_nlpsol(casadi_nlpsol, _redirected_nlpsol)
+            _make_changes_count()
             for name in CASADI:
                 setattr(ca.Opti, name, _redirected_solver if name == "solver" else vars(Opti)[name])
         _active.append(self)
@@ -52,6 +62,7 @@ class Redirection:
         _active.remove(self)
         if not _active:
             _rebind_nlpsol(_redirected_nlpsol, casadi_nlpsol)
+            _make_changes_count()
             for name, original in CASADI.items():
                 if name in _INHERITED:
                     delattr(ca.Opti, name)

@@ -163,3 +163,13 @@ def test_copies_keep_the_choice_of_solver(duplicate):
         earlier.solver("ipopt", QUIET_IPOPT)
         assert "factorisation_count" in earlier.solve().stats()
     assert "factorisation_count" not in duplicate(solved(ca.Opti, "ipopt")[0]).solve().stats()
+
+
+def test_a_redirection_holds_just_after_casadi_has_made_an_opti():
+    opti, plain = ca.Opti(), ca.Opti.solver
+    for _ in range(10):
+        for _ in range(3):
+            assert opti.solver.__func__ is plain
+            opti.copy()
+        with casppd.redirect():
+            assert opti.solver.__func__ is not plain
