@@ -6,21 +6,17 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from casppd.compilation import kernel
+from casppd.compilation import kernel, subroutine
 
 # The element type and the number of dimensions are what kernels are compiled for.
 Floats = Annotated[NDArray[np.float64], np.float64, 1]
 Integers = Annotated[NDArray[np.int64], np.int64, 1]
 Flags = Annotated[NDArray[np.uint8], np.uint8, 1]
-# Unsigned, so that compiled loops need no test for Python's negative indices.
 Indices = Annotated[NDArray[np.uint32], np.uint32, 1]
 FloatTable = Annotated[NDArray[np.float64], np.float64, 2]
 IntegerTable = Annotated[NDArray[np.int64], np.int64, 2]
 
 EPSILON = float(np.finfo(float).eps)
-
-# In a kernel, an index as a number that can be subtracted and mixed with others.
-signed: Any = np.int64
 
 
 def as_indices(values: Any) -> Indices:
@@ -39,11 +35,30 @@ def filled(size: int, value: float) -> Floats:
     return values
 
 
+@subroutine
+def copy(source: Floats, out: Floats) -> None:
+    for k in range(len(source)):
+        out[k] = source[k]
+
+
+@subroutine
+def fill(out: Floats, value: float) -> None:
+    for k in range(len(out)):
+        out[k] = value
+
+
 @kernel
 def largest(values: Floats) -> float:
     """The maximum norm; zero for an empty array, and NaN if an entry is."""
-    peak = 0.0
+    peak, has_nan = 0.0, False
     for value in values:
-        if not abs(value) <= peak and peak == peak:
-            peak = abs(value)
-    return peak
+        peak, has_nan = max(peak, abs(value)), has_nan | (value != value)
+    return np.nan if has_nan else peak
+
+
+@kernel
+def total_magnitude(values: Floats) -> float:
+    total = 0.0
+    for value in values:
+        total += abs(value)
+    return total

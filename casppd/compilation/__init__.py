@@ -1,6 +1,7 @@
-"""The decorators that turn functions into compiled kernels."""
+"""The decorators that turn functions and methods into compiled kernels. docs/architecture.md has their rules."""
 
-from casppd.compilation.declarations import LANES, intrinsic, routine, subroutine
-from casppd.compilation.kernels import kernel, load_kernels, threaded_kernel
+from casppd.compilation.declarations import LANES, intrinsic
+from casppd.compilation.kernels import kernel, load_kernels, subroutine, threaded_kernel
+from casppd.compilation.records import record
 
-__all__ = ["LANES", "intrinsic", "kernel", "load_kernels", "routine", "subroutine", "threaded_kernel"]
+__all__ = ["LANES", "intrinsic", "kernel", "load_kernels", "record", "subroutine", "threaded_kernel"]

@@ -33,7 +33,7 @@ def _source(module: str) -> tuple[bytes, list[str]]:
 
 def key(module: str, platform: str) -> str:
     """Covers all that the module imports, and so every constant, subroutine and type that its kernels can use."""
-    seen, waiting = set(), [module, "casppd.compilation.build", "casppd.compilation.intrinsics"]
+    seen, waiting = set(), [module, "casppd.compilation.build"]
     while waiting:
         if (name := waiting.pop()) not in seen:
             seen.add(name)

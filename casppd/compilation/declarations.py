@@ -1,49 +1,52 @@
 """What is to be compiled, noted without importing Numba, which takes longer than most solves."""
 
+import enum
+import functools
+import inspect
+import os
+import types
 from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple, TypeVar, cast, get_origin, get_type_hints
+from typing import Annotated, Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-LANES = 4  # doubles in a SIMD value
+LANES = 8  # doubles in a SIMD value
+CHECKS_TYPES = bool(os.environ.get("CASPPD_CHECK_TYPES"))
 
 
-class Kernel(NamedTuple):
+class Kernel(functools.partial):  # type: ignore[type-arg]
+    """Stands for a function. A partial can be pointed at the compiled code later, and adds no frame to a call."""
+
     function: Callable[..., Any]
+    is_for_python: bool
     releases_gil: bool
+    owner: type | None = None  # the record whose method it is
 
     @property
     def symbol(self) -> str:
-        return f"{self.function.__module__}.{self.function.__name__}"
+        return f"{self.function.__module__}.{self.function.__qualname__}"
 
     @property
     def annotations(self) -> list[Any]:
-        hints = get_type_hints(self.function, include_extras=True)
-        return [hint for name, hint in hints.items() if name != "return"]
+        """Of the arguments, and then of the result."""
+        return [*filter(None, [self.owner]), *annotations_of(self.function).values()]
+
+    def point_at(self, target: Callable[..., Any]) -> None:
+        self.__setstate__((target, (), {}, vars(self)))  # type: ignore[attr-defined]
 
 
-class Part:
-    """Stands for something that only kernels call, until they are compiled."""
-
-    def __init__(self, source: Callable[..., Any] | str, is_inlined: bool = True) -> None:
-        self.source, self.is_inlined = source, is_inlined
-
-
-def subroutine(function: Function) -> Function:
-    """A part of a kernel, which is copied into its callers."""
-    return cast(Function, Part(function))
-
-
-def routine(function: Function) -> Function:
-    """A part of a kernel that is too large to be copied."""
-    return cast(Function, Part(function, is_inlined=False))
+class Intrinsic(str):
+    """The name of an operation in intrinsics.py."""
 
 
 def intrinsic(name: str) -> Any:
-    """The operation of this name in intrinsics.py."""
-    return Part(name)
+    return Intrinsic(name)
+
+
+def annotations_of(owner: Any) -> dict[str, Any]:
+    return get_type_hints(owner, include_extras=True)
 
 
 def array_type(annotation: Any) -> tuple[Any, int] | None:
@@ -51,8 +54,24 @@ def array_type(annotation: Any) -> tuple[Any, int] | None:
     return annotation.__metadata__ if get_origin(annotation) is Annotated else None
 
 
-def field_types(annotation: Any) -> list[Any]:
-    return list(get_type_hints(annotation, include_extras=True).values())
+def optional_type(annotation: Any) -> Any:
+    """The X of X | None."""
+    return get_args(annotation)[0] if get_origin(annotation) in (Union, types.UnionType) else None
+
+
+def is_named_tuple(annotation: Any) -> bool:
+    return isinstance(annotation, type) and hasattr(annotation, "_fields")
+
+
+def is_enum(annotation: Any) -> bool:
+    return isinstance(annotation, type) and issubclass(annotation, enum.IntEnum)
+
+
+def is_shared(annotation: Any) -> bool:
+    """Whether compiled code works on the Python object itself: a record, or a named tuple with arrays."""
+    if is_named_tuple(annotation):
+        return any(map(array_type, inspect.get_annotations(annotation).values()))
+    return hasattr(annotation, "__kernels__")
 
 
 def type_check(annotation: Any) -> Callable[[Any], bool]:
@@ -63,7 +82,12 @@ def type_check(annotation: Any) -> Callable[[Any], bool]:
         return lambda value: (
             isinstance(value, np.ndarray) and (value.dtype, value.ndim) == array and value.flags.c_contiguous
         )
-    checks = list(map(type_check, field_types(annotation)))
+    if inner := optional_type(annotation):
+        check = type_check(inner)
+        return lambda value: value is None or check(value)
+    checks = list(map(type_check, annotations_of(annotation).values())) if is_named_tuple(annotation) else []
+    if not checks and not is_shared(annotation) and not is_enum(annotation):
+        return lambda value: True  # only Python reads it
     return lambda value: (
-        isinstance(value, annotation) and all(check(part) for check, part in zip(checks, value, strict=True))
+        isinstance(value, annotation) and all(check(value[place]) for place, check in enumerate(checks))
     )

@@ -8,9 +8,10 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 from casppd.compilation.declarations import LANES as WIDTH
+from casppd.compilation.values import Array, make_array, tagged
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_DOUBLE_ALIGNMENT = 8
+_DOUBLE_BYTES, _MANTISSA_BITS = 8, 52
 
 
 class _LanesType(types.Type):
@@ -27,9 +28,9 @@ class _LanesModel(models.PrimitiveModel):
 _LANES = _LanesType()
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.bitcast(builder.gep(array.data, [arguments[1]]), _VECTOR.as_pointer())
+def _address(builder: Any, arguments: Any) -> Any:
+    start = builder.gep(builder.extract_value(arguments[0], 0), [arguments[1]], inbounds=True)
+    return builder.bitcast(start, _VECTOR.as_pointer())
 
 
 @intrinsic
@@ -37,7 +38,7 @@ def load(typing_context: Any, array: Any, start: Any) -> Any:
     """array[start : start + WIDTH]"""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=_DOUBLE_ALIGNMENT)
+        return tagged(builder.load(_address(builder, arguments), align=_DOUBLE_BYTES), types.float64)
 
     return _LANES(array, types.intp), generate
 
@@ -47,10 +48,17 @@ def store(typing_context: Any, array: Any, start: Any, value: Any) -> Any:
     """array[start : start + WIDTH] = value"""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=_DOUBLE_ALIGNMENT)
+        tagged(builder.store(arguments[2], _address(builder, arguments), align=_DOUBLE_BYTES), types.float64)
         return context.get_dummy_value()
 
     return types.none(array, types.intp, _LANES), generate
+
+
+def _in_every_lane(builder: Any, scalar: Any) -> Any:
+    vector = ir.Constant(_VECTOR, ir.Undefined)
+    for place in range(WIDTH):
+        vector = builder.insert_element(vector, scalar, ir.IntType(32)(place))
+    return vector
 
 
 @intrinsic
@@ -58,10 +66,7 @@ def broadcast(typing_context: Any, scalar: Any) -> Any:
     """The scalar in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.Constant(_VECTOR, ir.Undefined)
-        for lane in range(WIDTH):
-            vector = builder.insert_element(vector, arguments[0], ir.IntType(32)(lane))
-        return vector
+        return _in_every_lane(builder, arguments[0])
 
     return _LANES(types.float64), generate
 
@@ -131,12 +136,83 @@ def larger_magnitude(typing_context: Any, peak: Any, value: Any) -> Any:
 @intrinsic
 def largest_lane(typing_context: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        peak, *others = (builder.extract_element(arguments[0], ir.IntType(32)(lane)) for lane in range(WIDTH))
-        for other in others:
-            peak = builder.select(builder.fcmp_ordered(">", other, peak), other, peak)
-        return peak
+        peaks, half = arguments[0], WIDTH // 2
+        while half:
+            places = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), [k ^ half for k in range(WIDTH)])
+            others, half = builder.shuffle_vector(peaks, peaks, places), half // 2
+            peaks = builder.select(builder.fcmp_ordered(">", others, peaks), others, peaks)
+        return builder.extract_element(peaks, ir.IntType(32)(0))
 
     return types.float64(_LANES), generate
+
+
+@intrinsic
+def lane(typing_context: Any, value: Any, place: Any) -> Any:
+    return types.float64(_LANES, types.intp), lambda context, builder, signature, given: builder.extract_element(*given)
+
+
+def _as_bits(builder: Any, truths: Any) -> Any:
+    return builder.zext(builder.bitcast(truths, ir.IntType(WIDTH)), ir.IntType(64))
+
+
+@intrinsic
+def nonzero_bits(typing_context: Any, value: Any) -> Any:
+    """A bit for each lane that is not zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _as_bits(builder, builder.fcmp_unordered("!=", arguments[0], ir.Constant(_VECTOR, [0.0] * WIDTH)))
+
+    return types.int64(_LANES), generate
+
+
+@intrinsic
+def bits_not_below(typing_context: Any, value: Any, limit: Any) -> Any:
+    """A bit for each lane whose magnitude is not below the limit."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        size = _call_llvm(builder, "fabs", arguments[0])
+        return _as_bits(builder, builder.fcmp_unordered(">=", size, _in_every_lane(builder, arguments[1])))
+
+    return types.int64(_LANES, types.float64), generate
+
+
+@intrinsic
+def lowest_bit(typing_context: Any, bits: Any) -> Any:
+    """The place of the lowest bit that is set, or 64."""
+    return types.int64(types.int64), lambda context, builder, signature, given: builder.cttz(
+        given[0], cgutils.false_bit
+    )
+
+
+@intrinsic
+def count_bits(typing_context: Any, bits: Any) -> Any:
+    return types.int64(types.int64), lambda context, builder, signature, given: builder.ctpop(given[0])
+
+
+@intrinsic
+def without_mantissa(typing_context: Any, value: Any) -> Any:
+    """The largest power of two that is not above a positive number."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(arguments[0], ir.IntType(64))
+        return builder.bitcast(builder.and_(bits, bits.type(-1 << _MANTISSA_BITS)), ir.DoubleType())
+
+    return types.float64(types.float64), generate
+
+
+@intrinsic
+def array_between(typing_context: Any, address: Any) -> Any:
+    """The doubles between the two pointers that are stored at this address."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = ir.IntType(64)
+        both = builder.load(builder.inttoptr(arguments[0], ir.ArrayType(word, 2).as_pointer()))
+        first, end = cgutils.unpack_tuple(builder, both)
+        data = builder.inttoptr(first, ir.DoubleType().as_pointer())
+        length = builder.sdiv(builder.sub(end, first), word(_DOUBLE_BYTES))
+        return make_array(context, builder, signature.return_type, data, [length])
+
+    return Array(types.float64, 1)(types.int64), generate
 
 
 remainder = types.ExternalFunction("remainder", types.float64(types.float64, types.float64))

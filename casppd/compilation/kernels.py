@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any, cast
 
 from casppd.compilation import cache
-from casppd.compilation.declarations import Function, Kernel, type_check
+from casppd.compilation.declarations import CHECKS_TYPES, Function, Kernel, type_check
 
 NOTICE = "casppd: compiling its numerical kernels; this happens once and takes about half a minute."
 
-_waiting: dict[str, list[tuple[Any, Kernel]]] = {}  # for each module, its kernels and what stands for them
+_waiting: dict[str, list[Kernel]] = {}  # by module
 _lock = threading.RLock()
 
 
@@ -37,7 +37,7 @@ def _object_code(module: str) -> bytes:
     if code is None:
         from casppd.compilation import build  # and Numba is slower
 
-        code = build.object_code([each for _, each in _waiting[module]], linker.target_machine())
+        code = build.object_code(_waiting[module], linker.target_machine())
         cache.write(name, code)
     return code
 
@@ -54,7 +54,8 @@ def _second_process() -> Iterator[None]:
     import subprocess
 
     helper, is_python = None, Path(sys.executable or "").name.startswith("python")
-    if is_python and cache.folder() and len(os.sched_getaffinity(0)) > 1:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if is_python and cache.folder() and cores > 1:
         code = f"import sys; sys.path[:0] = {[str(cache.PACKAGE.parent), *map(str, sys.path)]}; "
         code += f"import {__name__} as kernels; kernels.fill_cache_backwards()"
         with contextlib.suppress(OSError):
@@ -68,29 +69,8 @@ def _second_process() -> Iterator[None]:
             helper.wait()
 
 
-def _entry_points() -> dict[str, list[Callable[..., Any]]]:
-    from casppd.compilation import linker
-
-    kernels = {module: [each for _, each in entries] for module, entries in _waiting.items()}
-    if not linker.IS_SUPPORTED:
-        from casppd.compilation.build import by_numba_alone
-
-        if not all((folder := cache.folder()) and (folder / _cache_name(module)).is_dir() for module in kernels):
-            _give_notice()
-        return {module: [by_numba_alone(each, _cache_name(module)) for each in own] for module, own in kernels.items()}
-    codes = {module: cache.read(_cache_name(module)) for module in kernels}
-    if missing := [module for module, code in codes.items() if code is None]:
-        _give_notice()
-        with _second_process() if len(missing) > 1 else contextlib.nullcontext():
-            codes |= {module: _object_code(module) for module in missing}
-    return {
-        module: linker.link(cast(bytes, codes[module]), [each.symbol for each in own])
-        for module, own in kernels.items()
-    }
-
-
 def _checked(kernel: Kernel, entry_point: Callable[..., Any]) -> Callable[..., Any]:
-    checks = list(map(type_check, kernel.annotations))
+    checks = list(map(type_check, kernel.annotations[:-1]))
 
     def call(*arguments: Any) -> Any:
         for position, (check, argument) in enumerate(zip(checks, arguments, strict=True)):
@@ -104,25 +84,44 @@ def _checked(kernel: Kernel, entry_point: Callable[..., Any]) -> Callable[..., A
 def load_kernels() -> None:
     """Compile all kernels, or load them from the cache, so that no solve stops halfway to do so."""
     with _lock:
-        for module, entry_points in _entry_points().items() if _waiting else ():
-            for (handle, each), entry_point in zip(_waiting.pop(module), entry_points, strict=True):
-                target = _checked(each, entry_point) if os.environ.get("CASPPD_CHECK_TYPES") else entry_point
-                handle.__setstate__((target, (), {}, None))
+        if not _waiting:
+            return
+        from casppd.compilation import linker
+
+        codes = {module: cache.read(_cache_name(module)) for module in _waiting}
+        if missing := [module for module, code in codes.items() if code is None]:
+            _give_notice()
+            with _second_process() if len(missing) > 1 else contextlib.nullcontext():
+                codes |= {module: _object_code(module) for module in missing}
+        linker.link(cast(list[bytes], list(codes.values())))
+        for each in (each for module in codes for each in _waiting.pop(module)):
+            entry_point = linker.function(each.symbol)
+            each.point_at(_checked(each, entry_point) if CHECKS_TYPES else entry_point)
 
 
-def kernel(function: Function, releases_gil: bool = False) -> Function:
-    """Compile `function` for exactly its annotated types. Arrays must be contiguous, which is not checked."""
-
+def _declare(function: Function, is_for_python: bool, releases_gil: bool) -> Function:
     def first_call(*arguments: Any) -> Any:
+        assert is_for_python, f"only kernels can call {declared.symbol}"
         load_kernels()
-        return handle(*arguments)
+        return declared(*arguments)
 
-    # A partial can be pointed at the compiled code later, and adds no Python frame to a call.
-    handle = functools.partial(first_call)
-    _waiting.setdefault(function.__module__, []).append((handle, Kernel(function, releases_gil)))
-    return cast(Function, handle)
+    declared = Kernel(first_call)
+    declared.function, declared.is_for_python, declared.releases_gil = function, is_for_python, releases_gil
+    if is_for_python:
+        _waiting.setdefault(function.__module__, []).append(declared)
+    return cast(Function, declared)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function, or a method of a record, for exactly its annotated types."""
+    return _declare(function, is_for_python=True, releases_gil=False)
 
 
 def threaded_kernel(function: Function) -> Function:
-    """A kernel that lets other threads run meanwhile."""
-    return kernel(function, releases_gil=True)
+    """A kernel that lets other threads run meanwhile. It must neither set attributes nor call Python."""
+    return _declare(function, is_for_python=True, releases_gil=True)
+
+
+def subroutine(function: Function) -> Function:
+    """A part of a kernel, which is copied into its callers."""
+    return _declare(function, is_for_python=False, releases_gil=False)

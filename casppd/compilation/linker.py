@@ -1,8 +1,10 @@
 """Loading object code into this process, as functions that Python can call."""
 
+import contextlib
 import ctypes
 import functools
 import platform
+import re
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -10,42 +12,72 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
-IS_SUPPORTED = sys.platform == "linux" and platform.machine() == "x86_64" and sys.maxsize > 2**32
 _METH_FASTCALL = 0x80
+_MAKER = re.compile(rb"maker:([\w.]+):(\w+):")
+# As Numba has them for the same linker.
+_RELOCATIONS = {"x86_64": "static", "AMD64": "static", "ppc64le": "pic"}
 
 
 class _MethodDefinition(ctypes.Structure):
     _fields_ = [("name", ctypes.c_char_p), ("call", ctypes.c_void_p), ("flags", ctypes.c_int), ("doc", ctypes.c_char_p)]
 
 
+_new_function = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)(
+    ("PyCFunction_NewEx", ctypes.pythonapi)
+)
+
+
 @functools.cache
+def _processor_features() -> str:
+    with contextlib.suppress(RuntimeError):  # LLVM cannot ask every system
+        return str(llvm.get_host_cpu_features().flatten())
+    return ""
+
+
 def platform_name() -> str:
     """All that compiled code depends on, besides its source."""
-    features = llvm.get_host_cpu_features().flatten() if IS_SUPPORTED else ""
-    return f"{sys.implementation.cache_tag}{getattr(sys, 'abiflags', '')} {llvmlite.__version__} {features}"
+    python = f"{sys.implementation.cache_tag}{getattr(sys, 'abiflags', '')}"
+    return f"{python} {llvmlite.__version__} {llvm.get_process_triple()} {_processor_features()}"
 
 
 def target_machine() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    cpu, features = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(cpu, features, opt=3, reloc="static", codemodel="jitdefault", jit=True)
+    target, relocation = llvm.Target.from_triple(llvm.get_process_triple()), _RELOCATIONS.get(platform.machine())
+    return target.create_target_machine(
+        llvm.get_host_cpu_name(), _processor_features(), 3, relocation or "default", "jitdefault", jit=True
+    )
 
 
-_alive: list[Any] = []  # what owns the code, and the definitions that Python's functions point to
+@functools.cache
+def _engine() -> Any:
+    if sys.platform != "linux":  # elsewhere LLVM may not find the C library's functions until Numba has named them
+        from numba.core.registry import cpu_target
+
+        cpu_target.target_context.refresh()
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
 
 
-def link(code: bytes, symbols: list[str]) -> list[Callable[..., Any]]:
-    if not _alive:
-        _alive.append(llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine()))
-    engine = _alive[0]
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    prototype = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
-    new_function = prototype(("PyCFunction_NewEx", ctypes.pythonapi))
-    definitions = [
-        _MethodDefinition(name.encode(), engine.get_function_address(name), _METH_FASTCALL) for name in symbols
-    ]
-    _alive.extend((code, definitions))
-    return [new_function(ctypes.addressof(each), None, None) for each in definitions]
+_alive: list[Any] = []  # the code, and all that it or Python's functions point to
+
+
+def maker_symbol(kind: type) -> str:
+    """Of the Python object that makes this enum from an integer, or this named tuple from a tuple."""
+    return f"maker:{kind.__module__}:{kind.__name__}:"
+
+
+def link(codes: list[bytes]) -> None:
+    _alive.append(codes)
+    for module, name in {found for code in codes for found in _MAKER.findall(code)}:
+        kind = getattr(sys.modules[module.decode()], name.decode())
+        is_tuple = issubclass(kind, tuple)
+        _alive.append(functools.partial(tuple.__new__, kind) if is_tuple else {int(each): each for each in kind}.get)
+        llvm.add_symbol(maker_symbol(kind), id(_alive[-1]))
+    for code in codes:
+        _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
+    _engine().finalize_object()
+
+
+def function(symbol: str) -> Callable[..., Any]:
+    _alive.append(_MethodDefinition(symbol.encode(), _engine().get_function_address(symbol), _METH_FASTCALL))
+    return _new_function(ctypes.addressof(_alive[-1]), None, None)  # type: ignore[no-any-return]

@@ -1,8 +1,11 @@
 """A problem's functions, evaluated pattern by pattern."""
 
+import functools
+
 import numpy as np
 
-from casppd.arrays import Flags, Floats, Integers, as_indices
+from casppd.arrays import Flags, Floats, Integers, as_indices, copy, fill
+from casppd.compilation import kernel, record, subroutine
 from casppd.derivatives.chain import Chain, DenseHessian
 from casppd.derivatives.degrees import column_degrees
 from casppd.derivatives.evaluator import Evaluator
@@ -20,14 +23,28 @@ class NotDifferentiable(Exception):
     """CasADi has no Jacobian for one of the model's calls."""
 
 
+@record
 class PatternFunctions(Functions):
     """All steps read one vector: a value for each column, a multiplier for each column, then the copies' constants."""
+
+    _objective: int  # the column of f, which those of g and the lifted follow
+    _has_lifted: bool
+    _columns: Floats
+    _adjoints: Floats
+    _weights: Floats  # the patterns' own first and then second derivatives
+    _own_first: Floats
+    _own_second: Floats
+    _linear_jacobian: Floats
+    _first_program: Program
+    _second_program: Program
+    _chain: Chain | None
 
     def __init__(self, expressions: Expressions, parts: Decomposition, exact_hessian: bool) -> None:
         self.expressions, self._parts = expressions, parts
         self.n, self.m = n, m = expressions.x.numel(), expressions.g.numel()
-        self._objective = first = n + expressions.p.numel()  # the column of f, which those of g and the lifted follow
+        self._objective = first = n + expressions.p.numel()
         self._size = size = len(parts.levels)
+        self._has_lifted, self.threads = size > first + m + 2, 1
         self._inputs = self._lay_out_inputs()
         self._columns, self._adjoints = self._inputs.source[:size], self._inputs.source[size : 2 * size]
         self._columns[-1] = 1.0
@@ -38,8 +55,8 @@ class PatternFunctions(Functions):
         self._degrees = column_degrees(parts, n)
         self.is_quadratic = bool(self._degrees[first] <= QUADRATIC and (self.degrees()[1:] <= AFFINE).all())
         self._constant_hessian = self.is_quadratic
-        self._value_program = self._values_program([True] * len(parts.patterns), np.ones(size, bool))
-        self.values = Evaluator(lambda: self._run_values(self._value_program), [self.f, self.g])
+        program = self._values_program([True] * len(parts.patterns), np.ones(size, bool))
+        self.values = Evaluator(functools.partial(self._run_values, program), [self.f, self.g])
         self._set_up_derivatives(exact_hessian)
         self.description = self._describe()
 
@@ -82,8 +99,11 @@ class PatternFunctions(Functions):
         jobs = self._jobs(VALUES, [pattern.rows for pattern in self._parts.patterns], patterns)
         return Program(self._inputs, self._columns, jobs, 1, self._by_level(rows[self._parts.linear.row]))
 
+    @kernel
     def _run_values(self, program: Program) -> None:
-        self._columns[self._objective : -1] = 0.0
+        columns = self._columns
+        for column in range(self._objective, len(columns) - 1):
+            columns[column] = 0.0
         program.run()
 
     def _second_entries(self) -> tuple[Triplets, list[np.ndarray]] | None:
@@ -110,7 +130,9 @@ class PatternFunctions(Functions):
         linear = parts.linear.row[varying], parts.linear.node[varying]
         first, (_, linear_slots, *self._first_slots) = merge([gradient, linear, *entries], self._size)
         del entries, linear
-        self._linear_jacobian = np.bincount(linear_slots, parts.linear.weight[varying], len(first.row))
+        self._linear_jacobian = np.bincount(linear_slots, parts.linear.weight[varying], len(first.row)).astype(
+            float, copy=False
+        )
         second, second_slots = (self._second_entries() if exact_hessian else None) or (None, [])
 
         self._chain = None
@@ -140,32 +162,48 @@ class PatternFunctions(Functions):
         self._second_program = Program(self._inputs, self._own_second, self._jobs(HESSIAN, second_slots))
         self.second = Evaluator(self._run_second, [self.hessian])
 
+    def _run_on_threads(self, program: Program) -> None:
+        program.run_on_threads(self.helpers, self.threads)
+
+    @subroutine
+    def _run_shared(self, program: Program) -> None:
+        if self.threads > 1:
+            self._run_on_threads(program)
+        else:
+            program.run()
+
+    @kernel
     def _run_jacobian(self, program: Program) -> None:
-        self._own_first[:] = self._linear_jacobian
-        program.run(self.helpers, self.threads)
+        copy(self._linear_jacobian, self._own_first)
+        self._run_shared(program)
         if self._chain is not None:
             self._chain.update_jacobian(self._weights)
 
+    @kernel
     def _run_first(self) -> None:
-        if self._size > self._objective + self.m + 2:  # the lifted nodes are inputs
+        if self._has_lifted:  # which are inputs
             self.values.update()
         self._run_jacobian(self._first_program)
 
+    @kernel
     def _pull_back(self) -> None:
         """The multipliers of the lifted rows."""
-        if self._size > self._objective + self.m + 2:
+        if self._has_lifted:
             self.values.update()
-            self._adjoints[self._objective + 1 + self.m :] = 0.0
+            adjoints = self._adjoints
+            for row in range(self._objective + 1 + self.m, len(adjoints)):
+                adjoints[row] = 0.0
         if self._chain is not None:
             self.first.update()
             self._chain.pull_back(self._weights, self._adjoints)
 
+    @kernel
     def _run_second(self) -> None:
         weight = self.lam_f[0]
         self.lam_f[0] = 1.0 if self._constant_hessian else weight
         self._pull_back()
-        self._own_second.fill(0.0)
-        self._second_program.run(self.helpers, self.threads)
+        fill(self._own_second, 0.0)
+        self._run_shared(self._second_program)
         self.lam_f[0] = weight
         if self._chain is not None:
             self._chain.update_hessian(self._weights)

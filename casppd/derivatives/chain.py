@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from casppd.arrays import Floats, Indices, Integers, as_indices
-from casppd.compilation import kernel
+from casppd.compilation import kernel, record, subroutine
 from casppd.derivatives.graph import UNSEEN
 from casppd.linalg.grouping import Triplets, group_by
 
@@ -42,39 +42,41 @@ def _find_columns(rows: _Rows, first: int, mark: Indices) -> int:
             return row
         for item in range(rows.item_start[row], rows.item_start[row + 1]):
             for k in range(rows.start[rows.source[item]], rows.start[rows.source[item] + 1]):
-                column = rows.column[np.uint64(k)]
+                column = rows.column[k]
                 if mark[column] != row and column >= rows.floor[row]:
-                    rows.column[np.uint64(end)], mark[column] = column, row
+                    rows.column[end], mark[column] = column, row
                     end += 1
         rows.start[row + 1] = end
     return len(rows.floor)
 
 
-@kernel
+@subroutine
 def _combine(rows: _Rows, first: int, last: int, weights: Floats, value: Floats, total: Floats) -> None:
-    index, start, column = np.uint64, rows.start, rows.column
+    start, column = rows.start, rows.column
     for row in range(first, last):
         for k in range(start[row], start[row + 1]):
-            total[column[index(k)]] = 0.0
+            total[column[k]] = 0.0
         for item in range(rows.item_start[row], rows.item_start[row + 1]):
-            weight, source = weights[rows.weight[index(item)]], rows.source[index(item)]
+            weight, source = weights[rows.weight[item]], rows.source[item]
             if weight != 0.0:  # as in a branch that is not taken, whose derivative may be NaN
                 for k in range(start[source], start[source + 1]):
-                    total[column[index(k)]] += weight * value[index(k)]
+                    total[column[k]] += weight * value[k]
         for k in range(start[row], start[row + 1]):
-            value[index(k)] = total[column[index(k)]]
+            value[k] = total[column[k]]
 
 
-@kernel
-def _pull_back(entries: Triplets, values: Floats, order: Indices, adjoint: Floats) -> None:
-    """Give each lifted row its multiplier. `order` lists the entries in lifted columns, users before what they use."""
-    for k in order:
-        if adjoint[entries.row[k]] != 0.0:
-            adjoint[entries.column[k]] += values[k] * adjoint[entries.row[k]]
-
-
+@record
 class Chain:
     """Its rows are, in order: the identity, D and then J D, and H D for the lifted nodes and then the Hessian."""
+
+    _rows: _Rows
+    _value: Floats
+    _total: Floats
+    _first: Triplets
+    _pulled: Indices  # the entries in lifted columns, users before what they use
+    _n: int
+    _jacobian_end: int
+    _end: int
 
     def __init__(
         self, n: int, outputs: range, lifted: Indices, first: Triplets, second: Triplets | None, size: int
@@ -138,11 +140,18 @@ class Chain:
         row = np.repeat(np.arange(offset, offset + last - first, dtype=np.uint32), np.diff(start))
         return Triplets(row, self._rows.column[start[0] : start[-1]]), self._value[start[0] : start[-1]]
 
+    @kernel
     def update_jacobian(self, weights: Floats) -> None:
         _combine(self._rows, self._n, self._jacobian_end, weights, self._value, self._total)
 
+    @kernel
     def update_hessian(self, weights: Floats) -> None:
         _combine(self._rows, self._jacobian_end, self._end, weights, self._value, self._total)
 
+    @kernel
     def pull_back(self, weights: Floats, adjoint: Floats) -> None:
-        _pull_back(self._first, weights, self._pulled, adjoint)
+        """Give each lifted row its multiplier."""
+        row, column = self._first.row, self._first.column
+        for k in self._pulled:
+            if adjoint[row[k]] != 0.0:
+                adjoint[column[k]] += weights[k] * adjoint[row[k]]

@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats
+from casppd.compilation import kernel, record
 
 
 class Buffered:
@@ -29,22 +30,26 @@ class Buffered:
             raise RuntimeError(f"Evaluation of {self.function.name()} failed")
 
 
+@record
 class Evaluator:
     """Counts and times a computation, and skips it while its outputs are current."""
+
+    current: bool  # whether the outputs belong to the inputs
 
     def __init__(self, run: Callable[[], None], outputs: list[Floats]) -> None:
         self._run, self.outputs = run, outputs
         self.reset()
 
     def reset(self) -> None:
-        self.calls, self.seconds = 0, 0.0
-        self.current = False  # whether the outputs belong to the inputs
-        self.failure = ""
+        self.calls, self.seconds, self.current, self.failure = 0, 0.0, False, ""
 
+    @kernel
     def update(self) -> None:
+        if not self.current:
+            self.compute()
+
+    def compute(self) -> None:
         """A failure, of an integrator for one, gives NaN."""
-        if self.current:
-            return
         started = perf_counter()
         try:
             self._run()

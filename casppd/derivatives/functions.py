@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from casppd.arrays import Flags, Floats, Indices, Integers
+from casppd.compilation import kernel, record
 from casppd.derivatives.evaluator import Evaluator
 from casppd.derivatives.expressions import Expressions
 
 
+@record
 class Functions(abc.ABC):
     """Set `x`, `p`, `lam_f` and `lam_g` in place; `moved` tells the evaluators that x has changed."""
 
@@ -40,11 +42,11 @@ class Functions(abc.ABC):
     hessian_column: Indices
 
     is_quadratic: bool  # f is quadratic and g is affine
-    _constant_hessian = False  # it is then the objective's alone, evaluated once for each solve and without lam_f
+    _constant_hessian: bool  # it is then the objective's alone, evaluated once for each solve and without lam_f
 
     # Further threads, for the length of a solve.
     helpers: Executor | None = None
-    threads = 1
+    threads: int
 
     @abc.abstractmethod
     def parameter_gradient(self) -> Evaluator | None:
@@ -72,16 +74,20 @@ class Functions(abc.ABC):
             if evaluator is not None:
                 evaluator.reset()
 
+    @kernel
     def moved(self) -> None:
         self.values.current = self.first.current = False
         self.multipliers_changed()
 
+    @kernel
     def multipliers_changed(self) -> None:
-        if self.second is not None and not self._constant_hessian:
-            self.second.current = False
+        second = self.second
+        if second is not None and not self._constant_hessian:
+            second.current = False
 
+    @kernel
     def hessian_factor(self) -> float:
-        return float(self.lam_f[0]) if self._constant_hessian else 1.0
+        return self.lam_f[0] if self._constant_hessian else 1.0
 
     def differentiate_with_helpers(self) -> None:
         """The first derivatives, and the Hessian too if a helper gets it for free. The multipliers are set."""

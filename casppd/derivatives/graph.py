@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from casppd.arrays import Flags, Floats, Indices, Integers, as_indices, signed
+from casppd.arrays import Flags, Floats, Indices, Integers, as_indices
 from casppd.compilation import kernel, subroutine
 from casppd.derivatives import operations as ops
 
@@ -63,7 +63,7 @@ def _add_node(out: Graph, size: int, op: int, a: int, b: int, value: float, tabl
         place = ((a * HASH_FACTOR + b) * HASH_FACTOR + op) * HASH_FACTOR >> 8 & (len(table) - 1)
         twin = table[place]  # a collision only loses a saving
         if twin < size and out.op[twin] == op and out.a[twin] == a and out.b[twin] == b and out.value[twin] == value:
-            return signed(twin)
+            return twin
         table[place] = size
     out.op[size], out.a[size], out.b[size], out.value[size] = op, a, b, value
     return size
@@ -79,9 +79,9 @@ def _tidy(graph: Graph, out: Graph, renamed: Indices, stack: Indices, table: Ind
         depth = 1 if renamed[stack[0]] == UNSEEN else 0
         while depth:
             node = stack[depth - 1]
-            op, a, b = signed(graph.op[node]), signed(0), signed(0)
+            op, a, b = graph.op[node], 0, 0
             if op > ops.CONSTANT:
-                a, b = signed(renamed[graph.a[node]]), signed(renamed[graph.b[node]])
+                a, b = renamed[graph.a[node]], renamed[graph.b[node]]
                 if a == UNSEEN or b == UNSEEN:
                     stack[depth] = graph.a[node] if a == UNSEEN else graph.b[node]
                     depth += 1

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import Flags, Floats, Indices, IntegerTable, signed
+from casppd.arrays import Flags, Floats, Indices, IntegerTable
 from casppd.compilation import kernel, subroutine, threaded_kernel
 from casppd.derivatives import operations as ops
 from casppd.derivatives.graph import Graph
+from casppd.derivatives.sines import sines
 from casppd.linalg.lanes import WIDTH, add, broadcast, divide, load, multiply, square_root, store, subtract, zero_unless
 
 # Instructions beyond the graph's operations. A constant operand is a number, not a register.
@@ -50,7 +51,7 @@ def _select(graph: Graph, uses: Indices, wanted: Flags, plan: IntegerTable, numb
             uses[graph.a[node]] += 1
             uses[graph.b[node]] += 1
     for node in range(len(op)):
-        kind, a, b, c = signed(op[node]), signed(graph.a[node]), signed(graph.b[node]), signed(-1)
+        kind, a, b, c = op[node], graph.a[node], graph.b[node], -1
         number = value[node]
         if kind <= ops.CONSTANT:
             a = b = -1
@@ -149,14 +150,14 @@ def _cell(tables: Floats, place: int, x: float) -> float:
 
 @subroutine
 def _run_block(code: Code, step: int, source: Floats, w: Floats, stage: Floats, staged: int) -> None:
-    index, steps, instructions = np.uint64, code.steps, code.instructions
+    steps, instructions = code.steps, code.instructions
     copies = steps[step, COPIES]
     width = (copies + WIDTH - 1) & -WIDTH
     for k in range(steps[step, BEGIN], steps[step, END]):
-        at, number = INSTRUCTION * k, code.numbers[index(k)]
-        op, result, first = instructions[index(at)], instructions[index(at + 1)], instructions[index(at + 2)]
+        at, number = INSTRUCTION * k, code.numbers[k]
+        op, result, first = instructions[at], instructions[at + 1], instructions[at + 2]
         r, a = result * width, first * width
-        b, c = instructions[index(at + 3)] * width, instructions[index(at + 4)] * width
+        b, c = instructions[at + 3] * width, instructions[at + 4] * width
         if op == ops.MUL:
             for j in range(0, width, WIDTH):
                 store(w, r + j, multiply(load(w, a + j), load(w, b + j)))
@@ -190,6 +191,8 @@ def _run_block(code: Code, step: int, source: Floats, w: Floats, stage: Floats, 
         elif op == ops.SQRT:
             for j in range(0, width, WIDTH):
                 store(w, r + j, square_root(load(w, a + j)))
+        elif op == ops.SIN or op == ops.COS:
+            sines(w, a, r, width, op == ops.COS)
         elif op == ops.IF_ELSE_ZERO:
             for j in range(0, width, WIDTH):
                 store(w, r + j, zero_unless(load(w, a + j), load(w, b + j)))
@@ -202,16 +205,16 @@ def _run_block(code: Code, step: int, source: Floats, w: Floats, stage: Floats, 
         elif op == ops.INPUT:
             row = steps[step, GATHER] + first * steps[step, STRIDE]
             for j in range(copies):
-                w[index(r + j)] = source[code.gather[index(row + j)]]
+                w[r + j] = source[code.gather[row + j]]
         elif op == ops.FETCH:
             for j in range(copies):
-                w[index(r + j)] = code.tables[int(number + w[index(a + j)])]
+                w[r + j] = code.tables[int(number + w[a + j])]
         elif op == ops.SEARCH:
             for j in range(copies):
-                w[index(r + j)] = _cell(code.tables, int(number), w[index(a + j)])
+                w[r + j] = _cell(code.tables, int(number), w[a + j])
         else:
             for j in range(copies):
-                w[index(r + j)] = ops.compute(signed(op), w[index(a + j)], w[index(b + j)])
+                w[r + j] = ops.compute(op, w[a + j], w[b + j])
 
 
 COMPUTE, ADD_UP = 1, 2
@@ -226,7 +229,7 @@ def run(
     Threads only COMPUTE, each step into its own part of the stage. Results are added up in one order
     whoever computed them, so they are the same bit for bit.
     """
-    index, steps = np.uint64, code.steps
+    steps = code.steps
     for step in range(first, last):
         copies, staged = steps[step, COPIES], 0 if duty == COMPUTE + ADD_UP else steps[step, STAGE]
         if copies and duty & COMPUTE:
@@ -236,11 +239,11 @@ def run(
         for output in range(steps[step, OUTPUTS]):
             row = steps[step, SCATTER] + output * steps[step, STRIDE]
             for j in range(copies):
-                target[code.scatter[index(row + j)]] += stage[index(staged + j)]
+                target[code.scatter[row + j]] += stage[staged + j]
             staged += (copies + WIDTH - 1) & -WIDTH
         total, end = 0.0, steps[step, END]
         for k in range(end if copies else steps[step, BEGIN], end):
-            total += code.linear_weight[index(k)] * source[code.linear_source[index(k)]]
-            if k + 1 == end or code.linear_target[index(k + 1)] != code.linear_target[index(k)]:
-                target[code.linear_target[index(k)]] += total
+            total += code.linear_weight[k] * source[code.linear_source[k]]
+            if k + 1 == end or code.linear_target[k + 1] != code.linear_target[k]:
+                target[code.linear_target[k]] += total
                 total = 0.0

@@ -9,7 +9,7 @@ import math
 import casadi as ca
 import numpy as np
 
-from casppd.compilation import intrinsic, routine
+from casppd.compilation import intrinsic, kernel, subroutine
 
 # Leaves. An input is a variable or a parameter; only the code of a pattern tells them apart.
 INPUT, PARAMETER, CONSTANT = range(3)
@@ -43,7 +43,7 @@ WINITZKI = 0.147  # of his approximation to erfinv (2008), which is good to 2e-3
 HALLEY_STEPS = 3
 
 
-@routine
+@subroutine
 def _inverse_erf(x: float) -> float:
     size = abs(x)
     if not 0.0 < size < 1.0:
@@ -57,7 +57,7 @@ def _inverse_erf(x: float) -> float:
     return math.copysign(y, x)
 
 
-@routine
+@kernel
 def compute(op: int, x: float, y: float) -> float:
     """As CasADi does it, NaN and infinities included. A unary operation ignores y."""
     # fmt: off

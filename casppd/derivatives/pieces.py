@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from casppd.arrays import Flags, Floats, Indices, Integers, as_indices, signed
+from casppd.arrays import Flags, Floats, Indices, Integers, as_indices
 from casppd.compilation import kernel, subroutine
 from casppd.derivatives import operations as ops
 from casppd.derivatives.graph import HASH_FACTOR, UNSEEN, Graph, empty_graph
@@ -94,7 +94,8 @@ def _describe(graph: Graph, variables: int, is_opaque: Flags, nodes: Nodes) -> N
 
 @kernel
 def _lift(graph: Graph, nodes: Nodes) -> None:
-    traits, uses, grain, size, terms, lifted, level = nodes
+    traits, uses, grain, size = nodes.traits, nodes.uses, nodes.grain, nodes.size
+    terms, lifted, level = nodes.terms, nodes.lifted, nodes.level
     for node in range(len(graph.op)):
         op, a, b = graph.op[node], graph.a[node], graph.b[node]
         lifted[node] = 0
@@ -138,13 +139,13 @@ def _peel(
     graph: Graph, nodes: Nodes, roots: Indices, stack: Terms, last_term: Indices, linear: Terms, nonlinear: Terms
 ) -> tuple[int, int]:
     """Write each row as a sum; return how many terms of each kind that needs."""
-    linears = nonlinears = len(roots) * 0
+    linears = nonlinears = 0
     for row in range(len(roots)):
         stack.node[0], stack.weight[0], depth = roots[row], 1.0, 1
         is_own = row >= len(graph.outputs)  # a lifted node is a leaf to all rows but its own
         while depth:
             depth -= 1
-            node, weight = signed(stack.node[depth]), stack.weight[depth]
+            node, weight = stack.node[depth], stack.weight[depth]
             op, a, b = graph.op[node], graph.a[node], graph.b[node]
             if weight == 0.0 or op == ops.CONSTANT and graph.value[node] == 0.0:
                 continue
@@ -173,7 +174,7 @@ def _peel(
 def _root(parent: Indices, node: int) -> int:
     while parent[node] != node:
         parent[node] = parent[parent[node]]
-        node = signed(parent[node])
+        node = parent[node]
     return node
 
 
@@ -190,7 +191,7 @@ def _connect(
             continue
         inside += 1
         for narrow in (graph.a[node], graph.b[node]):
-            operand = signed(narrow)
+            operand = narrow
             if graph.op[operand] <= ops.CONSTANT or nodes.lifted[operand]:
                 continue
             if parent[operand] == UNSEEN:
@@ -202,7 +203,7 @@ def _connect(
                 ours, theirs = _root(parent, node), _root(parent, operand)
                 parent[min(ours, theirs)] = max(ours, theirs)
     for k in range(len(terms)):
-        root = _root(parent, signed(terms[k]))
+        root = _root(parent, terms[k])
         if number[root] == UNSEEN:
             number[root] = pieces
             pieces += 1
@@ -243,14 +244,14 @@ def _has_room(encoder: _Encoder, pieces: Pieces) -> bool:
 @subroutine
 def _emit_operand(graph: Graph, nodes: Nodes, encoder: _Encoder, pieces: Pieces, piece: int, node: int) -> int:
     """Constants are data, so each use of one is a slot of its own."""
-    op, content = signed(ops.CONSTANT), graph.value[node]
+    op, content = ops.CONSTANT, graph.value[node]
     if graph.op[node] != ops.CONSTANT:
         if encoder.piece_of[node] == piece:
-            return signed(encoder.local[node])
+            return encoder.local[node]
         op, content = ops.INPUT if nodes.traits[node] & VARIES else ops.PARAMETER, float(node)
     encoder.piece_of[node] = piece
-    encoder.local[node] = _emit_slot(encoder, pieces, op, op * 0, content)
-    return signed(encoder.local[node])
+    encoder.local[node] = _emit_slot(encoder, pieces, op, 0, content)
+    return encoder.local[node]
 
 
 @subroutine
@@ -259,7 +260,7 @@ def _emit_cone(graph: Graph, nodes: Nodes, encoder: _Encoder, pieces: Pieces, pi
     stack[0], depth = term, 1 if piece_of[term] != piece else 0
     while depth and _has_room(encoder, pieces):
         node, before = stack[depth - 1], depth
-        a, b = signed(graph.a[node]), signed(graph.b[node])
+        a, b = graph.a[node], graph.b[node]
         for operand in (a, b):
             is_inner = graph.op[operand] > ops.CONSTANT and not nodes.lifted[operand]
             if depth == before and is_inner and piece_of[operand] != piece:
@@ -269,21 +270,22 @@ def _emit_cone(graph: Graph, nodes: Nodes, encoder: _Encoder, pieces: Pieces, pi
             left = _emit_operand(graph, nodes, encoder, pieces, piece, a)
             right = _emit_operand(graph, nodes, encoder, pieces, piece, b) if a != b else left
             piece_of[node] = piece
-            encoder.local[node] = _emit(encoder, signed(graph.op[node]), left, right, graph.value[node])
+            encoder.local[node] = _emit(encoder, graph.op[node], left, right, graph.value[node])
             depth -= 1
 
 
 @subroutine
 def _find_group(encoder: _Encoder, groups: int) -> int:
     """The group with the code in hand, or the next free number."""
-    (op, a, b, value, _, _), first, last = encoder.code, encoder.counts[0], encoder.counts[1]
+    code, first, last = encoder.code, encoder.counts[0], encoder.counts[1]
+    op, a, b, value = code.op, code.a, code.b, code.value
     key = 0
     for k in range(first, last):
         key = ((key * HASH_FACTOR + op[k]) * HASH_FACTOR + a[k]) * HASH_FACTOR + b[k] + int(value[k])
     place = key * HASH_FACTOR >> 20
     while True:
         place = (place + 1) & (len(encoder.table) - 1)
-        group = signed(encoder.table[place])
+        group = encoder.table[place]
         if group == UNSEEN:
             encoder.table[place] = groups
             return groups
@@ -301,21 +303,21 @@ def _encode(
     graph: Graph, nodes: Nodes, terms: Terms, starts: Integers, members: Indices, encoder: _Encoder, pieces: Pieces
 ) -> int:
     """Return the number of groups, or -1 if there is no room. A piece has an output for each row that it adds to."""
-    groups = length = len(starts) * 0
+    groups = length = 0
     for piece in range(len(pieces.group)):
         encoder.counts[0] = encoder.counts[1] = encoder.code_start[groups]
         pieces.start[piece], total = encoder.counts[2], -1
         for k in range(starts[piece], starts[piece + 1]):
             term = members[k]
-            node, row = signed(terms.node[term]), terms.row[term]
+            node, row = terms.node[term], terms.row[term]
             _emit_cone(graph, nodes, encoder, pieces, piece, node)
             if not _has_room(encoder, pieces):
                 return -1
-            weight = _emit_slot(encoder, pieces, signed(ops.CONSTANT), node * 0, terms.weight[term])
-            product = _emit(encoder, signed(ops.MUL), weight, signed(encoder.local[node]), 0.0)
-            total = product if total < 0 else _emit(encoder, signed(ops.ADD), total, product, 0.0)
+            weight = _emit_slot(encoder, pieces, ops.CONSTANT, 0, terms.weight[term])
+            product = _emit(encoder, ops.MUL, weight, encoder.local[node], 0.0)
+            total = product if total < 0 else _emit(encoder, ops.ADD, total, product, 0.0)
             if k + 1 == starts[piece + 1] or terms.row[members[k + 1]] != row:
-                _emit_slot(encoder, pieces, signed(ops.OUTPUT), total, float(row))
+                _emit_slot(encoder, pieces, ops.OUTPUT, total, float(row))
                 total = -1
             pieces.level[piece] = nodes.level[node]
         length += encoder.counts[1] - encoder.counts[0]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from casppd.arrays import Floats, Indices, as_indices
+from casppd.compilation import kernel, record
 from casppd.derivatives import interpreter
 from casppd.derivatives.evaluator import Buffered
 from casppd.derivatives.interpreter import ADD_UP, BEGIN, COMPUTE, COPIES, END, OUTPUTS, STAGE, Code
@@ -55,8 +56,16 @@ def _runs(levels: Any) -> tuple[Any, Any]:
     return starts, np.diff(starts, append=len(levels))
 
 
+@record
 class Program:
     """Adds to `target`. With a `direction` its steps go through the levels: upwards if that is 1, downwards if -1."""
+
+    _code: Code
+    _source: Floats
+    _target: Floats
+    _first_work: Floats
+    _stage: Floats
+    _has_calls: bool
 
     def __init__(
         self,
@@ -112,6 +121,7 @@ class Program:
         self._staged = int(staged.sum())
         self._effort = ((table[:, END] - table[:, BEGIN]) * table[:, COPIES]).cumsum()
         self._work, self._stage = [aligned_zeros(self._registers)], aligned_zeros(int(staged.max(initial=0)))
+        self._first_work, self._has_calls = self._work[0], bool(calls)
         code = np.concatenate([np.zeros(0, np.uint32), *(tape.code for tape in tapes)])
         numbers = np.concatenate([np.zeros(0), *(tape.numbers for tape in tapes)])
         scatter = np.concatenate([as_indices([]), *scatters])
@@ -133,15 +143,26 @@ class Program:
             for each in started:
                 each.result()
 
-    def run(self, helpers: Executor | None = None, threads: int = 1) -> None:
-        duty, done, count = COMPUTE + ADD_UP, 0, len(self._effort)
-        if helpers is not None and self._is_parallel and count:
-            threads = min(threads, count, int(2 * self._effort[-1] // LEAST_SHARED_WORK))
-            if threads > 1:
-                self._compute_on_threads(helpers, threads)
-                duty = ADD_UP
+    def _run_with_calls(self, duty: int) -> None:
+        done = 0
         for step, call in self._calls:
             self._run(done, step, duty)
             call.run(self._source, self._target)
             done = step
-        self._run(done, count, duty)
+        self._run(done, len(self._effort), duty)
+
+    def run_on_threads(self, helpers: Executor | None, threads: int) -> None:
+        count = len(self._effort)
+        threads = min(threads, count, int(2 * self._effort[-1] // LEAST_SHARED_WORK)) if count else 1
+        if helpers is None or not self._is_parallel or threads <= 1:
+            return self.run()
+        self._compute_on_threads(helpers, threads)
+        return self._run_with_calls(ADD_UP)
+
+    @kernel
+    def run(self) -> None:
+        if self._has_calls:
+            self._run_with_calls(COMPUTE + ADD_UP)
+        else:
+            code, work = self._code, self._first_work
+            interpreter.run(code, 0, len(code.steps), self._source, self._target, work, self._stage, COMPUTE + ADD_UP)

@@ -81,7 +81,8 @@ class WholeFunctions(Functions):
         self.n, self.m = used.x.numel(), used.g.numel()
         self.x, self.p = np.zeros(self.n), np.zeros(used.p.numel())
         self.lam_f, self.lam_g = np.ones(1), np.zeros(self.m)
-        self._constant_jacobian = False
+        self._constant_jacobian = self._constant_hessian = False
+        self.threads = 1
         self._once: Evaluator | None = None  # a constant Jacobian, evaluated once for each solve
 
         self._values = used.function("nlp_fg", options.function_options)

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from casppd.arrays import Floats
-from casppd.compilation import load_kernels
 from casppd.derivatives.functions import Functions
 from casppd.engine.diagnosis import Diagnosis, diagnose
 from casppd.problem.arguments import Arguments, check_arguments
@@ -55,7 +54,6 @@ class Engine:
     """Not for use by two threads at once."""
 
     def __init__(self, functions: Functions, settings: Settings, calculate_lam_p: bool = True) -> None:
-        load_kernels()
         self.functions, self.settings = functions, settings
         self.simple_bounds = SimpleBounds(functions)
         self._parameter_gradient = functions.parameter_gradient() if calculate_lam_p and len(functions.p) else None

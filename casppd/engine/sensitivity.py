@@ -97,7 +97,7 @@ class Sensitivity:
         for amount in REGULARISATIONS:
             added = np.concatenate((np.full(n, amount), np.full(m, -amount)))
             kkt.diagonal[:] = diagonal * scale**2 + added
-            if kkt.factorise() is Inertia.CONVEX:
+            if kkt.factorise(False) is Inertia.CONVEX:
                 break
         else:
             raise RuntimeError("The solver's result is not a local minimum, so it has no derivative")

@@ -46,7 +46,8 @@ class _NumericalFunction(ca.Callback):
 
     def eval(self, inputs: list[ca.DM]) -> list[ca.DM]:
         results = self._compute([np.array(value.nonzeros(), float) for value in inputs])
-        return as_matrices([result.ravel("F") for result in results], [shape for _, shape in self._outputs])
+        vectors = [np.ravel(result, "F").astype(float, copy=False) for result in results]
+        return as_matrices(vectors, [ca.Sparsity.dense(*shape) for _, shape in self._outputs])
 
 
 class SolverNode(_NumericalFunction):

@@ -61,7 +61,7 @@ class Solver(Unsaveable):
         if arguments is None:
             return super().call(given, *flags)
         solution = self.runner.solve(arguments)
-        outputs = as_matrices(solution, self.runner.output_shapes)
+        outputs = as_matrices(solution, self.runner.output_sparsities)
         return dict(zip(Solution._fields, outputs, strict=True)) if is_named else outputs
 
     def stats(self, memory: int = 0) -> dict[str, Any]:

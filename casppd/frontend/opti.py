@@ -56,7 +56,7 @@ def _solve(opti: ca.Opti, options: dict[str, Any], accept_limits: bool) -> OptiS
     assert arguments is not None
 
     def store(solution: Solution) -> None:
-        view.res(dict(zip(Solution._fields, as_matrices(solution, runner.output_shapes), strict=True)))
+        view.res(dict(zip(Solution._fields, as_matrices(solution, runner.output_sparsities), strict=True)))
 
     def on_iteration(number: int, solution: Solution) -> None:
         store(solution)

@@ -18,7 +18,7 @@ def _is_semidefinite(upper: Any) -> bool:
         Pattern(n, 0, 0, as_indices(upper.row), as_indices(upper.col), empty, empty), minimum_degree, np.inf
     )
     kkt.hessian[:], kkt.diagonal[:] = upper.data, ROUNDING * largest(upper.data)
-    return kkt.factorise() is Inertia.CONVEX
+    return kkt.factorise(False) is Inertia.CONVEX
 
 
 def project_psd(H: Any) -> Any:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from casppd.compilation import load_kernels
 from casppd.derivatives.choice import make_functions
 from casppd.derivatives.expressions import Expressions, as_importer, read_with_shape
 from casppd.derivatives.functions import Functions
@@ -43,6 +44,7 @@ def _compiled_functions(importer: ca.Importer) -> dict[str, ca.Function]:
 
 class Runner:
     def __init__(self, nlp: Any, given: dict[str, Any], is_redirected: bool = False) -> None:
+        load_kernels()
         nlp = as_importer(nlp) if isinstance(nlp, str) else nlp
         self.expressions, g_is_row = read_with_shape(nlp)
         self.is_redirected, self.g_is_row = is_redirected, is_redirected and g_is_row
@@ -53,6 +55,8 @@ class Runner:
         x, p, _, _, g, *_ = self.expressions.argument_shapes()
         g = g[::-1] if self.g_is_row else g
         self.shapes, self.output_shapes = [x, p, x, x, g, g, x, g], [x, (1, 1), g, x, g, p]
+        dense = {shape: ca.Sparsity.dense(*shape) for shape in set(self.output_shapes)}
+        self.output_sparsities = [dense[shape] for shape in self.output_shapes]
         self.lock = threading.RLock()
         self._busy = False
         self._last: _Record | None = None

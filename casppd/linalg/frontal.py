@@ -1,42 +1,18 @@
-"""Dense elimination inside one front, with threshold pivoting on 1x1 and 2x2 blocks.
+"""Dense elimination inside one large front, with threshold pivoting on 1x1 and 2x2 blocks.
 
-A front is the lower triangle of a column-major matrix whose columns are `stride` apart. Vector
-operations also run over the upper triangle and the padding, which are never read as results.
+The front holds the lower triangle. Vector operations also run over the upper triangle and the padding, which are
+never read as results.
 """
 
-from typing import NamedTuple
-
-from numpy import uint32 as index
-
 from casppd.arrays import Floats, Indices
-from casppd.compilation import subroutine
+from casppd.compilation import kernel, subroutine
 from casppd.linalg.lanes import WIDTH, broadcast, larger_magnitude, largest_lane, load, store, subtract_product
+from casppd.linalg.pivots import GOOD_PIVOT, LAST_RESORT, RELAXATION, Factor, Front, invert_pair, is_stable_pair
 
-GOOD_PIVOT = 1e-3  # a diagonal entry of this size, relative to its column, is taken without a search
-PANEL = 24  # pivots whose update of a large front is applied at once
-TILE = 2 * WIDTH  # rows that the update holds in registers
-SMALLEST_BLOCKED_FRONT = 40
+PANEL = 24  # pivots whose update is applied at once
+COLUMNS = 4  # that this update holds in registers
 FEWEST_BLOCKED_PIVOTS = 4
 NO_PIVOT = -1
-RELAXATION, LAST_RESORT = 1e-6, 1e-40  # of the threshold
-
-
-class Factor(NamedTuple):
-    """L by columns and the inverse of D, in the order of elimination; rows keep the caller's numbers."""
-
-    pivot: Indices
-    start: Indices
-    row: Indices
-    value: Floats
-    inverse: Floats
-    coupling: Floats  # between pivots k and k + 1: non-zero in a 2x2 block
-
-
-class Front(NamedTuple):
-    matrix: Floats
-    member: Indices
-    touched: Indices  # the rows in which the current pivot column is not zero
-    packed: Floats
 
 
 @subroutine
@@ -45,7 +21,7 @@ def _column_maximum(matrix: Floats, stride: int, size: int, done: int, column: i
     peak = 0.0
     for row in range(done, column):
         if row != skip:
-            peak = max(peak, abs(matrix[index(row * stride + column)]))
+            peak = max(peak, abs(matrix[row * stride + column]))
     row, base = column + 1, column * stride
     if skip <= column:
         peaks = broadcast(peak)
@@ -54,7 +30,7 @@ def _column_maximum(matrix: Floats, stride: int, size: int, done: int, column: i
         peak = largest_lane(peaks)
     for rest in range(row, size):
         if rest != skip:
-            peak = max(peak, abs(matrix[index(base + rest)]))
+            peak = max(peak, abs(matrix[base + rest]))
     return peak
 
 
@@ -68,23 +44,19 @@ def _find_pivot(
     """
     for place in range(first, first + end - done):
         column = place if place < end else place - (end - done)
-        diagonal = matrix[index(column * stride + column)]
+        diagonal = matrix[column * stride + column]
         peak = _column_maximum(matrix, stride, size, done, column, column)
         if abs(diagonal) > GOOD_PIVOT * peak and abs(diagonal) > threshold * peak:
             return column, column, column
         partner, link = column, 0.0
         for row in range(done, end):
-            entry = matrix[index(min(row, column) * stride + max(row, column))]
+            entry = matrix[min(row, column) * stride + max(row, column)]
             if row != column and abs(entry) > link:
                 partner, link = row, abs(entry)
         if partner != column:
-            other = matrix[index(partner * stride + partner)]
+            other = matrix[partner * stride + partner]
             other_peak = _column_maximum(matrix, stride, size, done, partner, column)
-            determinant = abs(diagonal * other - link * link)
-            growth = max(abs(other) * peak + link * other_peak, link * peak + abs(diagonal) * other_peak)
-            beats_single = determinant * peak > growth * abs(diagonal)
-            no_cancellation = determinant > GOOD_PIVOT * link * link
-            if determinant > threshold * growth and beats_single and no_cancellation:
+            if is_stable_pair(diagonal, link, other, peak, other_peak, threshold):
                 return min(column, partner), max(column, partner), column
         if abs(diagonal) > threshold * peak:
             return column, column, column
@@ -93,11 +65,11 @@ def _find_pivot(
 
 @subroutine
 def _swap(matrix: Floats, member: Indices, stride: int, size: int, done: int, low: int, high: int) -> None:
-    member[index(low)], member[index(high)] = member[index(high)], member[index(low)]
+    member[low], member[high] = member[high], member[low]
     for k in range(done, size):
         if k != high:
-            here = index(min(k, low) * stride + max(k, low))
-            there = index(min(k, high) * stride + max(k, high) if k != low else high * stride + high)
+            here = min(k, low) * stride + max(k, low)
+            there = min(k, high) * stride + max(k, high) if k != low else high * stride + high
             matrix[here], matrix[there] = matrix[there], matrix[here]
 
 
@@ -108,22 +80,22 @@ def _eliminate_column(
     """Store one column of L and apply it to the columns before `end`. A 1x1 pivot is its own mate."""
     matrix, member, touched = front.matrix, front.member, front.touched
     own, other = column * stride, mate * stride
-    inverse = factor.inverse[index(position)]
-    coupling = factor.coupling[index(position - 1 if mate < column else position)]
-    first = factor.start[index(position)]
+    inverse = factor.inverse[position]
+    coupling = factor.coupling[position - 1 if mate < column else position]
+    first = factor.start[position]
     count = 0
     for row in range(max(column, mate) + 1, size):
-        multiplier = matrix[index(own + row)] * inverse + matrix[index(other + row)] * coupling
-        factor.value[index(first + count)] = multiplier
-        touched[index(count)] = row
+        multiplier = matrix[own + row] * inverse + matrix[other + row] * coupling
+        factor.value[first + count] = multiplier
+        touched[count] = row
         count += multiplier != 0.0
-    factor.pivot[index(position)] = member[index(column)]
-    factor.start[index(position + 1)] = first + count
+    factor.pivot[position] = member[column]
+    factor.start[position + 1] = first + count
     for k in range(count):
         target = touched[k]
-        factor.row[index(first + k)] = member[target]
+        factor.row[first + k] = member[target]
         if target < end:
-            scale = broadcast(factor.value[index(first + k)])
+            scale = broadcast(factor.value[first + k])
             base, row = target * stride, target & -WIDTH
             while row < size:
                 updated = subtract_product(load(matrix, base + row), load(matrix, own + row), scale)
@@ -144,54 +116,43 @@ def _update_trailing(
         inverse, coupling, mate = factor.inverse[position + k], factor.coupling[position + k], base + stride
         if k > 0 and factor.coupling[position + k - 1] != 0.0:
             coupling, mate = factor.coupling[position + k - 1], base - stride
-        for row in range(end & -TILE, stride):
+        for row in range(end & -WIDTH, stride):
             entry = multiplier = 0.0
             if end <= row < size:
-                entry = matrix[index(base + row)]
-                multiplier = entry * inverse + matrix[index(mate + row)] * coupling
-            slot = (row & -TILE) * depth + k * TILE + (row & (TILE - 1))
-            packed[index(slot)], packed[index(scaled + slot)] = entry, multiplier
-    for column in range(end & -WIDTH, size, WIDTH):
-        right = scaled + (column & -TILE) * depth + (column & (TILE - 1))
-        for row in range(column & -TILE, size, TILE):
-            a = column * stride + row
-            b, c, d = a + stride, a + 2 * stride, a + 3 * stride
-            a0, b0, c0, d0 = load(matrix, a), load(matrix, b), load(matrix, c), load(matrix, d)
-            a1, b1 = load(matrix, a + WIDTH), load(matrix, b + WIDTH)
-            c1, d1 = load(matrix, c + WIDTH), load(matrix, d + WIDTH)
-            for k in range(depth):
-                slot = row * depth + k * TILE
-                upper, lower = load(packed, slot), load(packed, slot + WIDTH)
-                slot = right + k * TILE
-                scale = broadcast(packed[index(slot)])
-                a0, a1 = subtract_product(a0, upper, scale), subtract_product(a1, lower, scale)
-                scale = broadcast(packed[index(slot + 1)])
-                b0, b1 = subtract_product(b0, upper, scale), subtract_product(b1, lower, scale)
-                scale = broadcast(packed[index(slot + 2)])
-                c0, c1 = subtract_product(c0, upper, scale), subtract_product(c1, lower, scale)
-                scale = broadcast(packed[index(slot + 3)])
-                d0, d1 = subtract_product(d0, upper, scale), subtract_product(d1, lower, scale)
-            for start, top, bottom in ((a, a0, a1), (b, b0, b1), (c, c0, c1), (d, d0, d1)):
-                store(matrix, start, top)
-                store(matrix, start + WIDTH, bottom)
+                entry = matrix[base + row]
+                multiplier = entry * inverse + matrix[mate + row] * coupling
+            slot = (row & -WIDTH) * depth + k * WIDTH + (row & (WIDTH - 1))
+            packed[slot], packed[scaled + slot] = entry, multiplier
+    for column in range(end & -COLUMNS, size, COLUMNS):
+        right = scaled + (column & -WIDTH) * depth + (column & (WIDTH - 1))
+        for row in range(column & -WIDTH, size, WIDTH):
+            at = column * stride + row
+            a, b = load(matrix, at), load(matrix, at + stride)
+            c, d = load(matrix, at + 2 * stride), load(matrix, at + 3 * stride)
+            for k in range(0, depth * WIDTH, WIDTH):
+                left = load(packed, row * depth + k)
+                a = subtract_product(a, left, broadcast(packed[right + k]))
+                b = subtract_product(b, left, broadcast(packed[right + k + 1]))
+                c = subtract_product(c, left, broadcast(packed[right + k + 2]))
+                d = subtract_product(d, left, broadcast(packed[right + k + 3]))
+            store(matrix, at, a)
+            store(matrix, at + stride, b)
+            store(matrix, at + 2 * stride, c)
+            store(matrix, at + 3 * stride, d)
 
 
 @subroutine
 def _invert_pivot(matrix: Floats, factor: Factor, stride: int, column: int, width: int, position: int) -> int:
     """Store the inverse of a pivot block and return how many negative eigenvalues it has."""
-    here, corner = index(position), column * stride + column
-    first = matrix[index(corner)]
-    if width == 1:
-        factor.inverse[here], factor.coupling[here] = 1.0 / first, 0.0
-        return 1 if first < 0.0 else 0
-    link, second = matrix[index(corner + 1)], matrix[index(corner + stride + 1)]
-    determinant = first * second - link * link
-    factor.inverse[here], factor.inverse[here + 1] = second / determinant, first / determinant
-    factor.coupling[here], factor.coupling[here + 1] = -link / determinant, 0.0
-    return 1 if determinant < 0.0 else 2 if first < 0.0 else 0
+    corner = column * stride + column
+    first = matrix[corner]
+    if width == 2:
+        return invert_pair(factor, position, first, matrix[corner + 1], matrix[corner + stride + 1])
+    factor.inverse[position], factor.coupling[position] = 1.0 / first, 0.0
+    return 1 if first < 0.0 else 0
 
 
-@subroutine
+@kernel
 def eliminate(
     front: Front,
     factor: Factor,
@@ -207,8 +168,8 @@ def eliminate(
     Rather than leave more than `most_left`, it lowers the threshold and relies on refinement.
     """
     matrix = front.matrix
-    blocked = size >= SMALLEST_BLOCKED_FRONT and candidates >= FEWEST_BLOCKED_PIVOTS
-    done = negatives = end = size * 0  # typed as integers, not as the literal 0, which would compile twice
+    blocked = candidates >= FEWEST_BLOCKED_PIVOTS
+    done = negatives = end = 0
     found = done - 1
     while end < candidates:
         first = done

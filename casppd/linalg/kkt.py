@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import Floats, FloatTable, Indices, as_indices
-from casppd.compilation import kernel, subroutine
-from casppd.linalg.frontal import Factor
+from casppd.arrays import Floats, Indices, as_indices, copy
+from casppd.compilation import kernel, record, subroutine
 from casppd.linalg.ldl import SINGULAR, Factorisation, substitute
+from casppd.linalg.pivots import Factor
 from casppd.linalg.symbolic import Ordering, analyse
 
 # Pivot thresholds, tried in turn when a solve is inaccurate. A low one delays few pivots.
@@ -19,7 +19,7 @@ SOLUTION_SHARE = 1e-6  # of the solution, to which a residual is relative beside
 
 
 class Pattern(NamedTuple):
-    """Where the entries of H (one triangle) and J lie.
+    """Where the entries of H (one triangle) and J lie; those of J row by row.
 
     The last `singletons` columns are absent from H and have one entry each in J, stored last.
     """
@@ -33,7 +33,7 @@ class Pattern(NamedTuple):
     jacobian_column: Indices
 
 
-class Inertia(enum.Enum):
+class Inertia(enum.IntEnum):
     CONVEX = enum.auto()  # H + diag(a) + J' diag(1/b) J is positive definite
     NONCONVEX = enum.auto()
     SINGULAR = enum.auto()
@@ -49,9 +49,7 @@ class Matrix(NamedTuple):
     diagonal: Floats  # a, -b, and the border's signs
     on_diagonal: Indices  # the triplets with row == column
     singleton: Indices  # the triplets of the singleton columns
-    kept: Indices  # the unknowns that remain when these are condensed
-    condensed: Floats
-    work: FloatTable
+    row_start: Indices  # of each row of J, without the singletons
     jacobian_start: int
     jacobian_end: int
 
@@ -80,84 +78,103 @@ def _sort_entries(
     return diagonals, others
 
 
-@kernel
-def _condense(matrix: Matrix) -> None:
-    row, column, value, diagonal, on_diagonal, singleton, kept, condensed, work, _, _ = matrix
-    total = work[0]
-    for i in range(len(diagonal)):
-        total[i] = diagonal[i]
-    for entry in on_diagonal:
-        total[row[entry]] += value[entry]
-    for entry in singleton:
-        total[row[entry]] -= value[entry] * value[entry] / diagonal[column[entry]]
-    for i in range(len(kept)):
-        condensed[i] = total[kept[i]]
-
-
 @subroutine
-def subtract_product(matrix: Matrix, x: Floats, out: Floats) -> None:
-    """out -= [H J'; J 0] x, without the added diagonal."""
-    row, column, value = matrix.row, matrix.column, matrix.value
-    for entry in range(len(value)):
-        i, j = row[entry], column[entry]
-        out[i] -= value[entry] * x[j]
-        out[j] -= value[entry] * x[i]
+def _condense(matrix: Matrix, total: Floats) -> None:
+    """The whole diagonal, once the singletons are eliminated."""
+    row, column, value, diagonal = matrix.row, matrix.column, matrix.value, matrix.diagonal
+    copy(diagonal, total)
     for entry in matrix.on_diagonal:
-        out[row[entry]] += value[entry] * x[row[entry]]
-
-
-@subroutine
-def _add_solution(matrix: Matrix, factor: Factor, right: Floats, x: Floats) -> None:
-    """x += K^-1 right, overwriting `right`."""
-    row, column, value, diagonal, _, singleton, kept, _, work, _, _ = matrix
-    small = work[1]
-    for entry in singleton:
-        right[row[entry]] -= value[entry] * right[column[entry]] / diagonal[column[entry]]
-    for i in range(len(kept)):
-        small[i] = right[kept[i]]
-    substitute(factor, small)
-    for i in range(len(kept)):
-        right[kept[i]] = small[i]
-        x[kept[i]] += small[i]
-    for entry in singleton:
-        j = column[entry]
-        x[j] += (right[j] - value[entry] * right[row[entry]]) / diagonal[j]
+        total[row[entry]] += value[entry]
+    for entry in matrix.singleton:
+        total[row[entry]] -= value[entry] * value[entry] / diagonal[column[entry]]
 
 
 @kernel
-def _solve(
-    matrix: Matrix, factor: Factor, right: Floats, x: Floats, accuracy: float, trusted: bool
-) -> tuple[float, int]:
-    """Return the relative residual and the number of refinements."""
-    residual, diagonal = matrix.work[0], matrix.diagonal
+def subtract_product(matrix: Matrix, n: int, x: Floats, out: Floats) -> None:
+    """out -= [H J'; J 0] x, without the added diagonal."""
+    row, column, value, start = matrix.row, matrix.column, matrix.value, matrix.row_start
+    for i in range(len(start) - 1):
+        total, own = 0.0, x[n + i]
+        for entry in range(start[i], start[i + 1]):
+            total += value[entry] * x[column[entry]]
+            out[column[entry]] -= value[entry] * own
+        out[n + i] -= total
+    for first, last in ((0, start[0]), (start[len(start) - 1], len(value))):
+        for entry in range(first, last):
+            i, j = row[entry], column[entry]
+            out[i] -= value[entry] * x[j]
+            if i != j:
+                out[j] -= value[entry] * x[i]
+
+
+@kernel
+def add_transposed(matrix: Matrix, n: int, y: Floats, out: Floats) -> None:
+    """out += J'y"""
+    row, column, value = matrix.row, matrix.column, matrix.value
+    for entry in range(matrix.jacobian_start, matrix.jacobian_end):
+        out[column[entry]] += value[entry] * y[row[entry] - n]
+
+
+@kernel
+def multiply_jacobian(matrix: Matrix, n: int, x: Floats, out: Floats) -> None:
+    """out = J x"""
+    row, column, value, start = matrix.row, matrix.column, matrix.value, matrix.row_start
+    for i in range(len(out)):
+        total = 0.0
+        for entry in range(start[i], start[i + 1]):
+            total += value[entry] * x[column[entry]]
+        out[i] = total
+    for entry in matrix.singleton:
+        out[row[entry] - n] += value[entry] * x[column[entry]]
+
+
+@subroutine
+def _apply_inverse(matrix: Matrix, factor: Factor, x: Floats) -> None:
+    """x = K^-1 x"""
+    row, column, value, diagonal = matrix.row, matrix.column, matrix.value, matrix.diagonal
+    for entry in matrix.singleton:
+        x[row[entry]] -= value[entry] * x[column[entry]] / diagonal[column[entry]]
+    substitute(factor, x)
+    for entry in matrix.singleton:
+        j = column[entry]
+        x[j] = (x[j] - value[entry] * x[row[entry]]) / diagonal[j]
+
+
+@subroutine
+def _error(matrix: Matrix, n: int, right: Floats, x: Floats, residual: Floats) -> float:
+    """Fill in the residual, and return its relative size."""
+    diagonal = matrix.diagonal
     for i in range(len(x)):
-        x[i], residual[i] = 0.0, right[i]
-    error, refinements = np.inf, 0
-    for refinements in range(1 + MOST_REFINEMENTS):  # noqa: B007
-        _add_solution(matrix, factor, residual, x)
-        if trusted:
-            return 0.0, 0
-        for i in range(len(x)):
-            residual[i] = right[i] - diagonal[i] * x[i]
-        subtract_product(matrix, x, residual)
-        left = size = 0.0
-        for i in range(len(x)):
-            # Rows with a huge barrier term would otherwise hide the errors of all others.
-            weight = 1.0 / max(1.0, abs(diagonal[i]))
-            left += abs(residual[i]) * weight
-            size += abs(right[i]) * weight + SOLUTION_SHARE * abs(x[i])
-        previous, error = error, left / size if size != 0.0 else 0.0
-        if not accuracy < error < SLOWEST_REFINEMENT * previous:
-            break
-    return error, refinements
+        residual[i] = right[i] - diagonal[i] * x[i]
+    subtract_product(matrix, n, x, residual)
+    left = size = 0.0
+    for i in range(len(x)):
+        # Rows with a huge barrier term would otherwise hide the errors of all others.
+        weight = 1.0 / max(1.0, abs(diagonal[i]))
+        left += abs(residual[i]) * weight
+        size += abs(right[i]) * weight + SOLUTION_SHARE * abs(x[i])
+    return left / size if size != 0.0 else 0.0
 
 
+@record
 class KKTSystem:
     """Write `hessian`, `jacobian` and `diagonal` in place, then factorise and solve.
 
     With `rank` > 0, H has the further terms  sum(u u') - sum(v v'),  where u and v are the first and the
     last `rank` rows of `border`. They enter as extra unknowns, which keeps the system sparse.
     """
+
+    size: int
+    matrix: Matrix
+    hessian: Floats
+    jacobian: Floats
+    diagonal: Floats
+    _factorisation: Factorisation
+    _work: Floats
+    _n: int
+    _negatives: int
+    _caution: int
+    _trusted: bool
 
     def __init__(self, pattern: Pattern, ordering: Ordering, max_bytes: float, rank: int = 0) -> None:
         n, m, singletons = pattern.n, pattern.m, pattern.singletons
@@ -183,12 +200,15 @@ class KKTSystem:
         lists = np.empty((4, len(row)), np.uint32)
         diagonals, others = _sort_entries(row, column, core, n, *lists)
         on_diagonal, singleton = lists[0, :diagonals].copy(), np.arange(last - singletons, last, dtype=np.uint32)
-        scratch = np.zeros(len(kept)), np.zeros((2, self.size))
-        self.matrix = Matrix(row, column, value, self.diagonal, on_diagonal, singleton, kept, *scratch, first, last)
+        row_start = as_indices(
+            row[first : last - singletons].searchsorted(np.arange(n, n + m + 1, dtype=np.uint32)) + first
+        )
+        self._work = np.zeros(self.size)
+        self.matrix = Matrix(row, column, value, self.diagonal, on_diagonal, singleton, row_start, first, last)
 
-        analysis = analyse(len(kept), lists[1, :others], lists[2, :others], lists[3, :others], ordering, max_bytes)
-        self._factorisation = Factorisation(analysis, len(kept), max_bytes)
-        self._negatives = m + rank
+        analysis = analyse(kept, lists[1, :others], lists[2, :others], lists[3, :others], ordering, max_bytes)
+        self._factorisation = Factorisation(analysis, self.size, max_bytes)
+        self._n, self._negatives = n, m + rank
         self._trusted = False
         self._caution = 0
 
@@ -197,6 +217,7 @@ class KKTSystem:
         self._caution = 0
         self.border.fill(0.0)
 
+    @kernel
     def pivot_more_carefully(self) -> bool:
         """Raise the pivot threshold for later factorisations; False if it is at its highest."""
         if self._caution + 1 == len(THRESHOLDS):
@@ -204,20 +225,34 @@ class KKTSystem:
         self._caution += 1
         return True
 
-    def factorise(self, even_if_nonconvex: bool = False) -> Inertia:
+    @kernel
+    def factorise(self, even_if_nonconvex: bool) -> Inertia:
         """Unless asked otherwise, it stops as soon as the matrix is known not to be convex."""
         matrix, wanted = self.matrix, self._negatives
-        _condense(matrix)
+        _condense(matrix, self._work)
         self._trusted = False
         most = self.size if even_if_nonconvex else wanted
-        negatives = self._factorisation.factorise(matrix.value, matrix.condensed, THRESHOLDS[self._caution], most)
+        negatives = self._factorisation.factorise(matrix.value, self._work, THRESHOLDS[self._caution], most)
         if negatives == SINGULAR:
             return Inertia.SINGULAR
         return Inertia.CONVEX if negatives == wanted else Inertia.NONCONVEX if negatives > wanted else Inertia.SPOILED
 
+    @kernel
     def solve(self, right: Floats, x: Floats, accuracy: float) -> float:
         """Solve into x, refining to a relative residual of `accuracy` if possible; return the one reached."""
-        error, refinements = _solve(self.matrix, self._factorisation.factor, right, x, accuracy, self._trusted)
+        matrix, factor, residual = self.matrix, self._factorisation.factor, self._work
+        copy(right, x)
+        _apply_inverse(matrix, factor, x)
+        if self._trusted:
+            return 0.0
+        previous, error = np.inf, _error(matrix, self._n, right, x, residual)
         # A factorisation that needed no refinement once is not checked again.
-        self._trusted |= refinements == 0 and 0.0 < error <= accuracy
+        self._trusted = 0.0 < error <= accuracy
+        for _ in range(MOST_REFINEMENTS):
+            if not accuracy < error < SLOWEST_REFINEMENT * previous:
+                break
+            _apply_inverse(matrix, factor, residual)
+            for i in range(len(x)):
+                x[i] += residual[i]
+            previous, error = error, _error(matrix, self._n, right, x, residual)
         return error

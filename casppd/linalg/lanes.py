@@ -1,4 +1,4 @@
-"""Explicit SIMD for kernels: a value of four doubles, with load, store and arithmetic.
+"""Explicit SIMD for kernels: a value of eight doubles, with load, store and arithmetic.
 
 The columns of a frontal matrix are too short for automatic vectorisation to pay for its run-time
 checks. LLVM maps these operations to whatever vector unit the processor has. Nothing is bounds-checked.
@@ -15,7 +15,9 @@ _CACHE_LINE = 64
 load, store, broadcast = map(intrinsic, ("load", "store", "broadcast"))
 add, subtract, multiply, divide = map(intrinsic, ("add", "subtract", "multiply", "divide"))
 subtract_product, square_root, zero_unless = map(intrinsic, ("subtract_product", "square_root", "zero_unless"))
-larger_magnitude, largest_lane = map(intrinsic, ("larger_magnitude", "largest_lane"))
+larger_magnitude, largest_lane, lane = map(intrinsic, ("larger_magnitude", "largest_lane", "lane"))
+nonzero_bits, bits_not_below = map(intrinsic, ("nonzero_bits", "bits_not_below"))
+lowest_bit, count_bits = map(intrinsic, ("lowest_bit", "count_bits"))
 
 
 def aligned_zeros(count: int) -> Floats:

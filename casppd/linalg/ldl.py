@@ -1,14 +1,15 @@
 """Sparse LDL' of a symmetric indefinite matrix: multifrontal, with delayed pivots, giving the inertia."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy import uint32 as index
 
-from casppd.arrays import Floats, Indices, signed
-from casppd.compilation import kernel, subroutine
-from casppd.linalg.frontal import TILE, Factor, Front, eliminate
-from casppd.linalg.lanes import WIDTH, aligned_zeros, broadcast, store
+from casppd.arrays import Floats, Indices
+from casppd.compilation import kernel, record, subroutine
+from casppd.linalg.frontal import eliminate
+from casppd.linalg.lanes import WIDTH, aligned_zeros, broadcast, count_bits, lowest_bit, store
+from casppd.linalg.pivots import Factor, Front
+from casppd.linalg.small_fronts import LARGEST_SMALL_FRONT, eliminate_small
 from casppd.linalg.symbolic import BYTES_PER_ENTRY, MOST_ENTRIES, Analysis, AssemblyTree, FactorTooLarge
 
 SINGULAR = -1
@@ -32,17 +33,17 @@ def _list_front(tree: AssemblyTree, node: int, member: Indices, stack: _Stack, t
     first, pivots = tree.member_start[node], tree.pivot_count[node]
     size = 0
     for k in range(pivots):
-        member[k] = tree.member[index(first + k)]
+        member[k] = tree.member[first + k]
         size += 1
     for _ in range(tree.child_count[node]):
-        delayed = stack.member[index(top - 2)]
-        top -= stack.member[index(top - 1)] + 2
+        delayed = stack.member[top - 2]
+        top -= stack.member[top - 1] + 2
         for k in range(delayed):
-            member[index(size)] = stack.member[index(top + k)]
+            member[size] = stack.member[top + k]
             size += 1
     candidates = size
     for k in range(first + pivots, tree.member_start[node + 1]):
-        member[index(size)] = tree.member[k]
+        member[size] = tree.member[k]
         size += 1
     for k in range(size):
         stack.place[member[k]] = k
@@ -50,31 +51,99 @@ def _list_front(tree: AssemblyTree, node: int, member: Indices, stack: _Stack, t
 
 
 @subroutine
-def _pop_child(front: Front, stride: int, stack: _Stack, top: int, value_top: int) -> tuple[int, int]:
+def _assemble(
+    tree: AssemblyTree,
+    node: int,
+    values: Floats,
+    diagonal: Floats,
+    front: Front,
+    place: Indices,
+    stride: int,
+    size: int,
+) -> None:
+    """Begin a front with the matrix's own entries."""
+    matrix, member, is_small = front.matrix, front.member, size <= LARGEST_SMALL_FRONT
+    for column in range(1 if is_small else size):
+        for at in range(column * stride + (column & -WIDTH), stride * (size if is_small else column + 1), WIDTH):
+            store(matrix, at, broadcast(0.0))
+    for k in range(tree.pivot_count[node]):
+        matrix[k * stride + k] = diagonal[member[k]]
+    for k in range(tree.entry_start[node], tree.entry_start[node + 1]):
+        row, column = place[tree.entry_row[k]], place[tree.entry_column[k]]
+        total = matrix[column * stride + row] + values[tree.entry_source[k]]
+        matrix[column * stride + row] = total
+        if is_small:
+            matrix[row * stride + column] = total
+
+
+@subroutine
+def _pop_child(front: Front, stride: int, is_small: bool, stack: _Stack, top: int, value_top: int) -> tuple[int, int]:
     """Add the topmost contribution to the front; return the new tops of the stack."""
-    matrix, local = front.matrix, front.touched
-    size: Any = np.int64(stack.member[index(top - 1)])  # signed, as differences of it must be
-    delayed = stack.member[index(top - 2)]
+    matrix, local, value = front.matrix, front.touched, stack.value
+    size, delayed = stack.member[top - 1], stack.member[top - 2]
     top -= size + 2
     value_top -= size * (size + 1) // 2
     for k in range(size):
-        local[k] = stack.place[stack.member[index(top + k)]]
+        local[k] = stack.place[stack.member[top + k]]
     source = value_top
     for column in range(size):
         own = local[column]
-        if column < delayed:  # only delayed pivots come in another order than the parent's
+        if is_small or column < delayed:  # only delayed pivots come in another order than the parent's
             for row in range(column, size):
-                other = local[index(row)]
-                target = min(own, other) * stride + max(own, other)
-                matrix[index(target)] += stack.value[index(source + row - column)]
+                here, mirrored = own * stride + local[row], local[row] * stride + own
+                matrix[here] = matrix[mirrored] = matrix[min(here, mirrored)] + value[source + row - column]
         else:
             for row in range(column, size):
-                matrix[index(own * stride + local[index(row)])] += stack.value[index(source + row - column)]
+                matrix[own * stride + local[row]] += value[source + row - column]
         source += size - column
     return top, value_top
 
 
-@kernel
+@subroutine
+def _push(
+    front: Front, stride: int, left: int, delayed: int, stack: _Stack, top: int, value_top: int
+) -> tuple[int, int]:
+    """Pass on the rows that `front.touched` lists; return the new tops of the stack."""
+    matrix, local, value = front.matrix, front.touched, stack.value
+    for column in range(left):
+        stack.member[top + column], start = front.member[local[column]], local[column] * stride
+        first = left - 1
+        if local[column] + first - column == local[first]:
+            for row in range(left - column):
+                value[value_top + row] = matrix[start + local[column] + row]
+        else:
+            for row in range(column, left):
+                value[value_top + row - column] = matrix[start + local[row]]
+        value_top += left - column
+    stack.member[top + left], stack.member[top + left + 1] = delayed, left
+    return top + left + 2, value_top
+
+
+@subroutine
+def _eliminate(
+    front: Front,
+    factor: Factor,
+    stride: int,
+    size: int,
+    candidates: int,
+    position: int,
+    threshold: float,
+    most_left: int,
+) -> tuple[int, int]:
+    """Return the numbers of pivots and of negative ones, and list the other rows in `front.touched`."""
+    if size <= LARGEST_SMALL_FRONT:
+        alive, negatives = eliminate_small(front, factor, stride, size, candidates, position, threshold, most_left)
+        done = size - count_bits(alive)
+        for k in range(size - done):
+            front.touched[k], alive = lowest_bit(alive), alive & (alive - 1)
+    else:
+        done, negatives = eliminate(front, factor, stride, size, candidates, position, threshold, most_left)
+        for k in range(size - done):
+            front.touched[k] = done + k
+    return done, negatives
+
+
+@subroutine
 def _factorise(
     tree: AssemblyTree,
     values: Floats,
@@ -85,34 +154,25 @@ def _factorise(
     front: Front,
     stack: _Stack,
 ) -> int:
-    matrix, member = front.matrix, front.member
-    position = negatives = top = value_top = most_negatives * 0  # not the literal 0, which compiles twice
+    position = negatives = top = value_top = 0
     for node in range(len(tree.parent)):
         stack.delayed[node] = 0
     for node in range(len(tree.parent)):
-        candidates, size = _list_front(tree, node, member, stack, top)
-        stride = (size + TILE - 1) & -TILE
-        if stride * (stride + 1) > len(matrix):
+        candidates, size = _list_front(tree, node, front.member, stack, top)
+        stride = (size + WIDTH - 1) & -WIDTH
+        if stride * (stride + 1) > len(front.matrix):
             return _FRONT_FULL
         if factor.start[position] + candidates * size - candidates * (candidates - 1) // 2 > len(factor.row):
             return _FACTOR_FULL
-
-        for column in range(size):
-            for row in range(column & -WIDTH, size, WIDTH):
-                store(matrix, column * stride + row, broadcast(0.0))
-        for k in range(tree.pivot_count[node]):
-            matrix[index(k * stride + k)] = diagonal[member[k]]
-        for k in range(tree.entry_start[node], tree.entry_start[node + 1]):
-            target = stack.place[tree.entry_column[k]] * stride + stack.place[tree.entry_row[k]]
-            matrix[index(target)] += values[tree.entry_source[k]]
+        _assemble(tree, node, values, diagonal, front, stack.place, stride, size)
         for _ in range(tree.child_count[node]):
-            top, value_top = _pop_child(front, stride, stack, top, value_top)
+            top, value_top = _pop_child(front, stride, size <= LARGEST_SMALL_FRONT, stack, top, value_top)
 
         # Delays could otherwise pile up until one front holds most of the matrix.
         parent = tree.parent[node]
         room = _DELAY_ALLOWANCE + tree.member_start[parent + 1] - tree.member_start[parent]
-        most_left = room - stack.delayed[parent] if size > candidates else room * 0
-        done, found = eliminate(front, factor, stride, size, candidates, position, threshold, most_left)
+        most_left = room - stack.delayed[parent] if size > candidates else 0
+        done, found = _eliminate(front, factor, stride, size, candidates, position, threshold, most_left)
         stack.delayed[parent] += candidates - done
         position += done
         negatives += found
@@ -120,27 +180,19 @@ def _factorise(
             return negatives
         if candidates - done > most_left:
             return SINGULAR
-        if size == candidates:  # a root
-            continue
-
-        left = size - done
-        if top + left + 2 > len(stack.member) or value_top + left * (left + 1) // 2 > len(stack.value):
-            return _STACK_FULL
-        for column in range(done, size):
-            stack.member[index(top)] = member[index(column)]
-            top += 1
-            for row in range(column, size):
-                stack.value[index(value_top)] = matrix[index(column * stride + row)]
-                value_top += 1
-        stack.member[index(top)], stack.member[index(top + 1)] = candidates - done, left
-        top += 2
+        if size > candidates:  # not a root
+            left = size - done
+            if top + left + 2 > len(stack.member) or value_top + left * (left + 1) // 2 > len(stack.value):
+                return _STACK_FULL
+            top, value_top = _push(front, stride, left, candidates - done, stack, top, value_top)
     return negatives
 
 
-@subroutine
+@kernel
 def substitute(factor: Factor, x: Floats) -> None:
     """Overwrite x with the solution of L D L' x = x."""
-    pivot, start, row, value, inverse, coupling = factor
+    pivot, start, row, value = factor.pivot, factor.start, factor.row, factor.value
+    inverse, coupling = factor.inverse, factor.coupling
     size = len(pivot)
     for step in range(size):
         known = x[pivot[step]]
@@ -148,36 +200,43 @@ def substitute(factor: Factor, x: Floats) -> None:
             x[row[entry]] -= value[entry] * known
     later = 0.0
     for step in range(size):
-        k: Any = index(size - 1 - step)
+        k = size - 1 - step
         own = x[pivot[k]]
         total = inverse[k] * own + coupling[k] * later
         if k > 0:
-            total += coupling[index(k - 1)] * x[pivot[index(k - 1)]]
+            total += coupling[k - 1] * x[pivot[k - 1]]
         later = own
         # Backwards, so that the unknown that has just been found comes last; in two sums, which overlap.
-        entry, other = signed(start[k + 1]) - 1, 0.0
+        entry, other = start[k + 1] - 1, 0.0
         while entry > start[k]:
-            other -= value[index(entry)] * x[row[index(entry)]]
-            total -= value[index(entry - 1)] * x[row[index(entry - 1)]]
+            other -= value[entry] * x[row[entry]]
+            total -= value[entry - 1] * x[row[entry - 1]]
             entry -= 2
         if entry == start[k]:
-            other -= value[index(entry)] * x[row[index(entry)]]
+            other -= value[entry] * x[row[entry]]
         x[pivot[k]] = total + other
 
 
+@record
 class Factorisation:
-    """The memory for factorising any matrix of one analysed pattern."""
+    """The memory for factorising any matrix of one analysed pattern, whose rows have numbers below `size`."""
+
+    factor: Factor
+    _tree: AssemblyTree
+    _front: Front
+    _stack: _Stack
 
     def __init__(self, analysis: Analysis, size: int, max_bytes: float) -> None:
         self._tree, self._size, self._max_bytes = analysis.tree, size, max_bytes
-        side = analysis.largest_front + 2 * TILE
+        self._pivots = int(analysis.tree.pivot_count.sum())
+        side = analysis.largest_front + 2 * WIDTH
         # Room is asked for a front at a time, as if the front were dense.
         entries = int(_GROWTH * analysis.factor_entries) + side * side // 2
         self._capacity = {_FRONT_FULL: side * side, _FACTOR_FULL: entries, _STACK_FULL: side * side}
         self._allocate()
 
     def _allocate(self) -> None:
-        size = self._size
+        size = self._pivots
         front, entries, stack = (self._capacity[k] for k in (_FRONT_FULL, _FACTOR_FULL, _STACK_FULL))
         needed = BYTES_PER_ENTRY * (entries + stack) + 8 * front
         if needed > self._max_bytes or max(2 * front, entries, stack) > MOST_ENTRIES:
@@ -190,8 +249,13 @@ class Factorisation:
             indices(size), indices(size + 1), indices(entries), np.empty(entries), *np.zeros((2, size))
         )
         self._front = Front(aligned_zeros(front), indices(size), indices(size), aligned_zeros(2 * front))
-        self._stack = _Stack(np.empty(stack), indices(stack), indices(size), indices(len(self._tree.parent)))
+        self._stack = _Stack(np.empty(stack), indices(stack), indices(self._size), indices(len(self._tree.parent)))
 
+    def _enlarge(self, buffer: int) -> None:
+        self._capacity[buffer] = int(_GROWTH * self._capacity[buffer])
+        self._allocate()
+
+    @kernel
     def factorise(self, values: Floats, diagonal: Floats, threshold: float, most_negatives: int) -> int:
         """Return the number of negative eigenvalues, or SINGULAR; stop early above `most_negatives`."""
         while True:
@@ -200,5 +264,4 @@ class Factorisation:
             )
             if outcome >= SINGULAR:
                 return outcome
-            self._capacity[outcome] = int(_GROWTH * self._capacity[outcome])
-            self._allocate()
+            self._enlarge(outcome)

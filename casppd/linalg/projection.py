@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import Floats, FloatTable, Indices, Integers, IntegerTable
-from casppd.compilation import kernel
+from casppd.arrays import Floats, FloatTable, Indices, Integers, IntegerTable, fill
+from casppd.compilation import kernel, record, subroutine
 from casppd.linalg.eigen import diagonalise, is_semidefinite
 from casppd.linalg.grouping import Triplets, group_by, merge
 
@@ -27,7 +27,7 @@ class _Blocks(NamedTuple):
 def _label_components(rows: Indices, columns: Indices, label: Integers) -> None:
     """Union-find; afterwards every node carries the smallest node of its component."""
     for entry in range(len(rows)):
-        a, b = np.int64(rows[entry]), np.int64(columns[entry])
+        a, b = rows[entry], columns[entry]
         while label[a] != label[b]:
             if label[a] < label[b]:
                 a, b = b, a
@@ -68,7 +68,7 @@ def _cover(order: Indices, starts: Integers, neighbour: Indices, state: IntegerT
     return count
 
 
-@kernel
+@subroutine
 def _add_correction(
     blocks: _Blocks, values: Floats, out: Floats, block: FloatTable, vectors: FloatTable, work: FloatTable
 ) -> None:
@@ -149,11 +149,18 @@ def _block_members(n: int, rows: Indices, columns: Indices) -> tuple[Integers, I
     return np.concatenate([label[nodes], n + pairs[0, :count]]), np.concatenate([nodes, pairs[1, :count]])
 
 
+@record
 class Projection:
     """P(H) for any H with the given entries of one triangle.
 
     P(H) has the entries `rows`, `columns`; those of H lie at `slots` among them.
     """
+
+    rows: Indices
+    _blocks: _Blocks
+    _block: FloatTable
+    _vectors: FloatTable
+    _work: FloatTable
 
     def __init__(self, n: int, rows: Indices, columns: Indices) -> None:
         block, node = _block_members(n, rows, columns)
@@ -164,9 +171,10 @@ class Projection:
         given = np.minimum(rows, columns), np.maximum(rows, columns)
         (self.rows, self.columns), (slot, self.slots) = merge([own, given], n)
         self._blocks = _Blocks(sizes[:count], slot, 1.0 / np.bincount(slot).take(slot))
-        self._work = np.zeros((3, LARGEST_EXACT_BLOCK, LARGEST_EXACT_BLOCK))
+        self._block, self._vectors, self._work = np.zeros((3, LARGEST_EXACT_BLOCK, LARGEST_EXACT_BLOCK))
 
+    @kernel
     def correction(self, values: Floats, out: Floats) -> None:
         """out = P(H) - H, which is positive semidefinite too. Both have the projected pattern."""
-        out.fill(0.0)
-        _add_correction(self._blocks, values, out, *self._work)
+        fill(out, 0.0)
+        _add_correction(self._blocks, values, out, self._block, self._vectors, self._work)

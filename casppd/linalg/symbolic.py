@@ -56,7 +56,7 @@ def _elimination_tree(starts: Integers, earlier: Indices, limit: int, work: Inte
     for row in range(len(parent)):
         parent[row], mark[row] = ROOT, row
         for entry in range(starts[row], starts[row + 1]):
-            node = np.int64(earlier[entry])
+            node = earlier[entry]
             while mark[node] != row:
                 if parent[node] == ROOT:
                     parent[node] = row
@@ -166,12 +166,17 @@ def _rank_entries(
 
 
 def analyse(
-    size: int, rows: Indices, columns: Indices, sources: Indices, ordering: Ordering, max_bytes: float
+    names: Indices, rows: Indices, columns: Indices, sources: Indices, ordering: Ordering, max_bytes: float
 ) -> Analysis:
-    """Plan the factorisation of a matrix with these off-diagonal entries; duplicates add up."""
+    """Plan the factorisation of a matrix with these off-diagonal entries; duplicates add up.
+
+    The plan calls row k names[k].
+    """
+    size = len(names)
     order = ordering(size, rows, columns)
     first, second = np.empty((2, len(rows)), np.uint32)
     _rank_entries(order, rows, columns, np.empty(size, np.uint32), first, second)
+    order = names.take(order)
     starts, by_row = group_by(second, size)
     earlier = first.take(by_row)
 

@@ -28,12 +28,11 @@ class Arguments(NamedTuple):
 @kernel
 def _are_plain(arguments: Arguments) -> bool:
     """The common case, in which there is nothing to report."""
-    x0, p, lbx, ubx, lbg, ubg, lam_x0, lam_g0 = arguments
     plain = True
-    for values in (x0, p, lam_x0, lam_g0):
+    for values in (arguments.x0, arguments.p, arguments.lam_x0, arguments.lam_g0):
         for value in values:
             plain &= abs(value) < np.inf
-    for lower, upper in ((lbx, ubx), (lbg, ubg)):
+    for lower, upper in ((arguments.lbx, arguments.ubx), (arguments.lbg, arguments.ubg)):
         for k in range(len(lower)):
             plain &= lower[k] <= upper[k] and lower[k] < np.inf and upper[k] > -np.inf
     return plain

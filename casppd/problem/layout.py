@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from casppd.arrays import Flags, Floats, Indices, as_indices
-from casppd.compilation import kernel
+from casppd.compilation import kernel, record
 from casppd.derivatives.functions import Functions
+from casppd.linalg.grouping import group_by
 from casppd.linalg.kkt import KKTSystem, Pattern
 from casppd.linalg.projection import Projection, has_small_blocks
 from casppd.problem.ordering import minimum_degree
@@ -77,8 +78,15 @@ def _kept_entries(row: Indices, column: Indices, row_number: Indices, column_num
     return Entries(*space[:, : _renumber(row, column, row_number, column_number, Entries(*space))])
 
 
+@record
 class Layout:
     """z is the variables that are not fixed, then a slack for each inequality; c is the rows with a bound."""
+
+    selection: Selection
+    jacobian: Entries
+    fixed_jacobian: Entries
+    hessian: Entries
+    hessian_slot: Indices
 
     def __init__(self, functions: Functions, kinds: bytes, settings: Settings, regulariser: Any) -> None:
         kind, nx = np.frombuffer(bytearray(kinds), np.uint8), functions.n
@@ -90,7 +98,9 @@ class Layout:
         self.bound_variable, self.bound_sign = bound_variable[:bounds], sign[:bounds]
 
         variable, row = number[:nx], number[nx:]
-        self.jacobian = _kept_entries(functions.jacobian_row, functions.jacobian_column, row, variable)
+        entries = _kept_entries(functions.jacobian_row, functions.jacobian_column, row, variable)
+        by_row = group_by(entries.row, self.m)[1]
+        self.jacobian = Entries(*(part.take(by_row) for part in entries))
         self.hessian = _kept_entries(functions.hessian_row, functions.hessian_column, variable, variable)
         self.fixed = (variable == DROPPED).nonzero()[0]
         self.fixed_jacobian = NO_ENTRIES

@@ -1,13 +1,12 @@
 """Automatic scaling of variables, rows and objective, by powers of two so that it costs no rounding."""
 
-import math
-
 import numpy as np
 
 from casppd.arrays import Floats, FloatTable, Indices
-from casppd.compilation import kernel, subroutine
+from casppd.compilation import intrinsic, kernel, subroutine
+from casppd.derivatives.functions import Functions
 from casppd.problem.simple_bounds import Limits
-from casppd.problem.transfer import Entries
+from casppd.problem.transfer import Entries, Selection
 
 # What lies within these ranges is left as the user wrote it.
 LARGEST_GUESS = 10.0
@@ -18,13 +17,17 @@ SMALL_OBJECTIVE, STEEPEST_OBJECTIVE = 1e-2, 100.0
 # A guess this small may be noise, and a bound this far may stand for none. Each counts if the derivatives agree.
 SMALL_HINT, FAR_BOUND = 1e-3, 1e5
 SWEEPS = 3
+HINT_VECTORS = 3  # that weighing them needs
 SMALLEST_SCALE = 1e-40
+SQRT_2 = 2**0.5
+
+_without_mantissa = intrinsic("without_mantissa")
 
 
 @subroutine
 def _power_of_two(value: float) -> float:
     value = min(max(value, SMALLEST_SCALE), 1.0 / SMALLEST_SCALE)
-    return 1.0 if value == 1.0 else 2.0 ** np.floor(math.log(value) / math.log(2.0) + 0.5)
+    return float(_without_mantissa(value * SQRT_2))
 
 
 @kernel
@@ -46,9 +49,8 @@ def scale_variables(x: Floats, lower: Floats, upper: Floats, free: Indices, scal
 
 @kernel
 def weigh_hints(
-    f: float,
-    gradient: Floats,
-    jacobian: Floats,
+    functions: Functions,
+    selection: Selection,
     entries: Entries,
     c: Floats,
     hint: Floats,
@@ -59,25 +61,30 @@ def weigh_hints(
 
     It matters if its term is not dwarfed by the others. The derivatives are by the user's variables.
     """
-    (source, row, column), size, total, needed = entries, work[0], work[1], work[2]
-    for j in range(len(hint)):
+    source, row, column, free = entries.source, entries.row, entries.column, selection.free
+    jacobian, gradient, size, total, needed = functions.jacobian, functions.gradient, work[0], work[1], work[2]
+    for j in range(len(free)):
         size[j] = min(hint[j], scale[j])
     for _ in range(SWEEPS):
-        objective = abs(f)
-        for i in range(len(c)):
+        objective, has_grown = abs(functions.f[0]), False
+        for i in range(len(selection.rows)):
             total[i] = abs(c[i])
         for k in range(len(row)):
             total[row[k]] += abs(jacobian[source[k]]) * size[column[k]]
-        for j in range(len(hint)):
-            objective, needed[j] = objective + abs(gradient[j]) * size[j], np.inf
+        for j in range(len(free)):
+            objective, needed[j] = objective + abs(gradient[free[j]]) * size[j], np.inf
         for k in range(len(row)):
-            if jacobian[source[k]]:
+            if size[column[k]] < max(hint[column[k]], scale[column[k]]) and jacobian[source[k]]:
                 needed[column[k]] = min(needed[column[k]], total[row[k]] / abs(jacobian[source[k]]))
-        for j in range(len(hint)):
-            wanted = max(needed[j] if needed[j] < np.inf else 0.0, objective / abs(gradient[j]) if gradient[j] else 0.0)
-            if wanted * SMALL_HINT > size[j]:
-                size[j] = min(wanted, max(hint[j], scale[j]))
-    for j in range(len(hint)):
+        for j in range(len(free)):
+            most, slope = max(hint[j], scale[j]), abs(gradient[free[j]])
+            if size[j] < most:
+                wanted = max(needed[j] if needed[j] < np.inf else 0.0, objective / slope if slope else 0.0)
+                if wanted * SMALL_HINT > size[j]:
+                    size[j], has_grown = min(wanted, most), True
+        if not has_grown:
+            break
+    for j in range(len(free)):
         if not SMALL_HINT < size[j] / scale[j] < 1.0 / SMALL_HINT:
             scale[j] = _power_of_two(size[j])
 
@@ -92,19 +99,25 @@ def follow_variables(z: Floats, scale: Floats, typical: Floats) -> None:
 
 
 @kernel
-def measure_rows(x: Floats, g: Floats, jacobian: Floats, fixed: Entries, limits: Limits, extent: Floats) -> None:
-    """What each row of g has besides the terms of free variables: its distance from its bound, and the fixed ones."""
+def measure_rows(functions: Functions, rows: Indices, fixed: Entries, limits: Limits, extent: Floats) -> None:
+    """What each of these rows has besides the terms of free variables: its distance from its bound, and the fixed ones.
+
+    `extent` has room for all of g.
+    """
+    x, g = functions.x, functions.g
     for i in range(len(g)):
         extent[i] = min(abs(g[i] - limits.lower[len(x) + i]), abs(g[i] - limits.upper[len(x) + i]))
     for k in range(len(fixed.source)):
-        term = abs(jacobian[fixed.source[k]] * x[fixed.column[k]])
+        term = abs(functions.jacobian[fixed.source[k]] * x[fixed.column[k]])
         extent[fixed.row[k]] += term if term < np.inf else 0.0
+    for i in range(len(rows)):
+        extent[i] = extent[rows[i]]
 
 
 @kernel
 def scale_rows(jacobian: Floats, entries: Entries, variable_scale: Floats, extent: Floats, row_scale: Floats) -> None:
     """From the user's Jacobian. A row that is flat here, but has terms of this `extent`, is no small one."""
-    source, row, column = entries
+    source, row, column = entries.source, entries.row, entries.column
     for i in range(len(row_scale)):
         row_scale[i] = -1.0
     for k in range(len(row)):

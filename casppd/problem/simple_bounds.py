@@ -22,16 +22,24 @@ class Limits(NamedTuple):
 
 
 @kernel
+def _load(arguments: Arguments, limits: Limits, x: Floats) -> None:
+    """Also move x as near to zero as its bounds allow, where a row's value is its offset without rounding."""
+    lower, upper = limits.lower, limits.upper
+    for first, lows, highs in ((0, arguments.lbx, arguments.ubx), (len(x), arguments.lbg, arguments.ubg)):
+        for j in range(len(lows)):
+            low, high = lows[j], highs[j]
+            lower[first + j] = -np.inf if low <= -INFINITE_BOUND and low != high else low
+            upper[first + j] = np.inf if high >= INFINITE_BOUND and low != high else high
+    for j in range(len(x)):
+        x[j] = min(max(lower[j], 0.0), upper[j])
+
+
+@kernel
 def _tighten(
     rows: Indices, columns: Indices, values: Floats, x: Floats, keep_equalities: bool, limits: Limits, box: FloatTable
 ) -> None:
-    lower, upper, source, slope = limits
+    lower, upper, source, slope = limits.lower, limits.upper, limits.source, limits.slope
     n = len(x)
-    for j in range(len(lower)):
-        if lower[j] <= -INFINITE_BOUND and lower[j] != upper[j]:
-            lower[j] = -np.inf
-        if upper[j] >= INFINITE_BOUND and lower[j] != upper[j]:
-            upper[j] = np.inf
     for j in range(n):
         box[0, j], box[1, j] = lower[j], upper[j]
         source[0, j] = source[1, j] = NO_ROW
@@ -75,21 +83,13 @@ class SimpleBounds:
 
     def limits(self, arguments: Arguments, keep_equalities: bool) -> Limits:
         """The bounds of a solve, for which the parameters have been set."""
-        values = slope = np.zeros(len(self.rows))
-        x = self._functions.x
+        x, size = self._functions.x, len(arguments.lbx) + len(arguments.lbg)
+        values, slope = self._evaluator.outputs if self._evaluator is not None else (x[:0], x[:0])
+        limits = Limits(np.empty(size), np.empty(size), np.empty((2, len(x)), np.int64), slope)
+        _load(arguments, limits, x)
         if self._evaluator is not None:
-            # At zero the value is the offset itself, without rounding.
-            np.minimum(np.maximum(arguments.lbx, 0.0), arguments.ubx, out=x)
-            self._evaluator.reset()
-            self._evaluator.update()
-            values, slope = self._evaluator.outputs
-        limits = Limits(
-            np.concatenate((arguments.lbx, arguments.lbg)),
-            np.concatenate((arguments.ubx, arguments.ubg)),
-            np.empty((2, len(x)), np.int64),
-            slope,
-        )
-        _tighten(self.rows, self.columns, values, x, keep_equalities, limits, np.empty((2, len(x))))
+            self._evaluator.compute()
+            _tighten(self.rows, self.columns, values, x, keep_equalities, limits, np.empty((2, len(x))))
         return limits
 
     def return_multipliers(self, limits: Limits, lam_x: Floats, lam_g: Floats) -> None:

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from casppd.arrays import Floats, filled, largest
+from casppd.arrays import Floats, FloatTable, fill, largest, total_magnitude
+from casppd.compilation import kernel, record, subroutine
 from casppd.derivatives.functions import Functions
 from casppd.problem import transfer
 from casppd.problem.arguments import Arguments
 from casppd.problem.guess import nearby_guesses
 from casppd.problem.layout import Layout
 from casppd.problem.scaling import (
+    HINT_VECTORS,
     SMALL_OBJECTIVE,
     follow_variables,
     measure_rows,
@@ -21,14 +23,30 @@ from casppd.problem.scaling import (
     weigh_hints,
 )
 from casppd.problem.simple_bounds import Limits
-from casppd.solver.state.form import Units, convert
+from casppd.problem.transfer import Selection
+from casppd.solver.state.form import Form, Units, convert
 from casppd.solver.state.placement import COLD_PUSH, WARM_PUSH
 from casppd.solver.state.point import Bounds, Point, new_point, push_inside
 from casppd.solver.state.settings import Settings
 
+SCALING_VECTORS = HINT_VECTORS + 3
 
-class StandardForm:
-    """Implements solver.state.form.Form. Unless `is_valid`, no point was found at which it can be evaluated."""
+
+@record
+class StandardForm(Form):
+    """Unless `is_valid`, no point was found at which it can be evaluated."""
+
+    _functions: Functions
+    _layout: Layout
+    _selection: Selection
+    _limits: Limits
+    _guess: Floats  # in the user's units
+    _trial: Point
+    _users_omega: float
+    _users_tau: float
+    _has_regulariser: bool
+    _has_helpers: bool
+    _objective_gradient: Floats  # in the user's units, with the regulariser's
 
     def __init__(
         self,
@@ -40,192 +58,219 @@ class StandardForm:
         regulariser: Any,
         check_clock: Callable[[], Any],
     ) -> None:
-        self._functions, self._layout, self._limits = functions, layout, limits
-        self._selection, self._regulariser = layout.selection, regulariser
-        self.n, self.m, self.kkt, self.projection = layout.n, layout.m, layout.kkt, layout.projection
+        self._functions, self._layout, self._selection, self._limits = functions, layout, layout.selection, limits
+        self._regulariser, self._check_clock = regulariser, check_clock
+        self._users_omega, self._users_tau = settings.omega, settings.tau
+        self._has_regulariser, self._has_helpers = regulariser is not None, False
+        self._objective_gradient = functions.gradient if regulariser is None else np.empty(functions.n)
+        n, m, bounds = layout.n, layout.m, len(layout.bound_sign)
+        self.n, self.m, self.kkt, self.projection = n, m, layout.kkt, layout.projection
         self.is_quadratic, self.has_hessian = functions.is_quadratic, functions.second is not None
-        self.gradient, self.objective_weight = np.zeros(self.n), 1.0
-        self._ones = filled(self.n, 1.0)
-        self._settings, self._check_clock = settings, check_clock
+        self.gradient, self.omega, self.objective_weight = np.zeros(n), np.empty(m), 1.0
+        self.bounds = Bounds(layout.bound_variable, layout.bound_sign, np.empty(bounds), np.empty(bounds))
+        self._guess, self._trial = np.zeros(n), new_point(n, m, bounds)
+        self.units = units = Units(np.empty(n), np.empty(m), np.empty(m), np.empty(n), 1.0)  # not yet in use
         self.kkt.reset()
-        functions.x[:] = limits.lower[: functions.n]  # which the fixed variables keep
-        functions.lam_g.fill(0.0)
 
-        free, rows, slack_row, origins = self._selection
-        self.bounds = Bounds(layout.bound_variable, layout.bound_sign, np.empty(len(origins)), np.empty(len(origins)))
-        self._target = limits.lower[functions.n :].take(rows)
-        self._target.put(slack_row, 0.0)
-        is_warm = np.count_nonzero(arguments.lam_g0) + np.count_nonzero(arguments.lam_x0) > 0
-        self._multipliers = arguments.lam_g0.take(rows) if is_warm else None
-        self._guess, self._trial = np.zeros(self.n), new_point(self.n, self.m, len(origins))
-        self._guess[: len(free)] = arguments.x0.take(free)
-
-        self.is_valid, is_scaled = False, settings.method == "staged"
-        push, variable = WARM_PUSH if is_warm else COLD_PUSH, filled(self.n, 1.0)
+        self.has_multipliers, self._given_multipliers = self._begin(arguments), arguments.lam_g0
+        push, is_scaled = WARM_PUSH if self.has_multipliers else COLD_PUSH, settings.method == "staged"
         if is_scaled:
-            self._scale_variables(variable, push)
-        self._use(variable, filled(self.m, 1.0), 1.0)
-        self.is_valid = self._find_guess(push)
+            self._scale_variables(push, np.empty((SCALING_VECTORS, max(n, functions.m))))
+        self._settle_units()
+        self.is_valid = self._is_usable(push) or self._find_other_guess()
         if self.is_valid and is_scaled:
-            self._use(variable, self._scale_rows(variable), self._scale_objective(variable))
+            self._scale_rows(np.empty(functions.m))
+            self.set_units(Units(*units[:-1], self._scale_objective()))
+        self._has_helpers = functions.helpers is not None
 
-    def _use(self, variable: Floats, row: Floats, objective: float, typical: Floats | None = None) -> None:
-        """A slack has the scale of its row."""
-        if len(slack_row := self._selection.slack_row):
-            variable[len(self._selection.free) :] = 1.0 / row.take(slack_row)
-        self.set_units(Units(variable, row, self._target * row, self._ones if typical is None else typical, objective))
+    @kernel
+    def _begin(self, arguments: Arguments) -> bool:
+        """Unscaled. Return whether multipliers are given."""
+        functions, free, lower = self._functions, self._selection.free, self._limits.lower
+        for j in range(len(functions.x)):
+            functions.x[j] = lower[j]  # which the fixed variables keep
+        for j in range(len(free)):
+            self._guess[j] = arguments.x0[free[j]]
+        fill(functions.lam_g, 0.0)
+        for scales in (self.units.variable, self.units.row, self.units.typical):
+            fill(scales, 1.0)
+        return largest(arguments.lam_g0) > 0.0 or largest(arguments.lam_x0) > 0.0
+
+    @kernel
+    def _settle_units(self) -> None:
+        """Fill in all that follows from the scales of the free variables, the rows and the objective."""
+        units, selection, limits, omega = self.units, self._selection, self._limits, self.omega
+        first_row, softness = len(self._functions.x), self._users_omega / units.objective
+        for i in range(len(omega)):
+            units.target[i] = limits.lower[first_row + selection.rows[i]] * units.row[i]
+            omega[i] = softness * units.row[i] ** 2
+        for k, i in enumerate(selection.slack_row):
+            units.variable[len(selection.free) + k], units.target[i] = 1.0 / units.row[i], 0.0
+        transfer.load_bounds(selection, limits.lower, limits.upper, units, self.bounds)
+        self.tau = self._users_tau * units.objective
 
     def set_units(self, units: Units) -> None:
-        self.units, omega = units, self._settings.omega
-        transfer.load_bounds(self._selection, self._limits.lower, self._limits.upper, units, self.bounds)
-        self.omega = omega / units.objective * units.row**2 if omega else np.zeros(self.m)
-        self.tau = self._settings.tau * units.objective
+        if units is not self.units:
+            self.units = units
+            self._settle_units()
 
     @property
     def guess(self) -> Floats:
         return self._guess / self.units.variable
 
-    @property
-    def multiplier_guess(self) -> Floats | None:
-        return None if self._multipliers is None else self._multipliers * (self.units.objective / self.units.row)
+    def load_multipliers(self, point: Point) -> None:
+        transfer.load_multipliers(self._selection.rows, self._given_multipliers, self.units, point.y)
 
-    def _is_usable(self, z: Floats, push: float) -> bool:
-        """Whether, pushed inside, it has finite values and derivatives. The functions then hold them."""
+    @kernel
+    def _is_usable(self, push: float) -> bool:
+        """Whether the guess, pushed inside, has finite values and derivatives. The functions then hold them."""
         point = self._trial
-        point.z[:] = z
+        for j in range(len(point.z)):
+            point.z[j] = self._guess[j] / self.units.variable[j]
         push_inside(self.bounds, point.z, point.gap, push)
         return self.evaluate(point) and self.differentiate(point)
 
-    def _scale_variables(self, variable: Floats, push: float) -> None:
-        functions, free, (lower, upper, _, _) = self._functions, self._selection.free, self._limits
-        hint = np.empty(len(free))
-        if not scale_variables(self._guess, lower, upper, free, variable, hint):
-            return
-        cautious = variable.copy()
-        np.minimum(hint, variable[: len(free)], out=cautious[: len(free)])
-        self._use(cautious, filled(self.m, 1.0), 1.0)
-        if self._is_usable(self.guess, push):
-            work = np.empty((3, max(self.n, self.m)))
-            gradient, entries = functions.gradient.take(free), self._layout.jacobian
-            weigh_hints(
-                functions.f.item(), gradient, functions.jacobian, entries, self._extents(), hint, variable, work
-            )
-
-    def _extents(self) -> Floats:
-        functions, extent = self._functions, np.empty(self._functions.m)
-        measure_rows(functions.x, functions.g, functions.jacobian, self._layout.fixed_jacobian, self._limits, extent)
-        return extent.take(self._selection.rows)
-
-    def _find_guess(self, push: float) -> bool:
-        """Keep the user's guess if it is usable; else find a point nearby."""
-        if self._is_usable(self.guess, push):
-            return True
-        z, free = self._trial.z.copy(), self._selection.free
-        room = (self._limits.upper[free] - self._limits.lower[free]) / self.units.variable[: len(free)]
-        for candidate in nearby_guesses(z[: len(free)], room):
+    def _find_other_guess(self) -> bool:
+        """Near the user's."""
+        free, count = self._selection.free, len(self._selection.free)
+        z, scale = self._trial.z[:count].copy(), self.units.variable[:count]
+        for candidate in nearby_guesses(z, (self._limits.upper[free] - self._limits.lower[free]) / scale):
             self._check_clock()
-            if self._is_usable(np.concatenate((candidate, z[len(free) :])), COLD_PUSH):
-                self._guess = self._trial.z * self.units.variable
+            self._guess[:count] = candidate * scale
+            if self._is_usable(COLD_PUSH):
+                self._guess[:count] = self._trial.z[:count] * scale
                 return True
-        self._is_usable(z, COLD_PUSH)  # leaves the values there for the diagnosis
+        self._guess[:count] = z * scale
+        self._is_usable(COLD_PUSH)  # leaves the values there for the diagnosis
         return False
 
-    def _scale_rows(self, variable: Floats) -> Floats:
-        row = np.empty(self.m)
-        if self.m:
-            scale_rows(self._functions.jacobian, self._layout.jacobian, variable, self._extents(), row)
-        return row
+    @kernel
+    def _scale_variables(self, push: float, work: FloatTable) -> None:
+        functions, free, variable = self._functions, self._selection.free, self.units.variable
+        plain, hint, extent = work[HINT_VECTORS], work[HINT_VECTORS + 1], work[HINT_VECTORS + 2]
+        is_doubtful = scale_variables(self._guess, self._limits.lower, self._limits.upper, free, plain, hint)
+        if is_doubtful:
+            for j in range(len(free)):
+                variable[j] = min(hint[j], plain[j])
+            self._settle_units()
+            if self._is_usable(push):
+                self._measure_rows(extent)
+                weigh_hints(functions, self._selection, self._layout.jacobian, extent, hint, plain, work)
+        for j in range(len(free)):
+            variable[j] = plain[j]
 
-    def _scale_objective(self, variable: Floats) -> float:
+    @subroutine
+    def _measure_rows(self, extent: Floats) -> None:
+        measure_rows(self._functions, self._selection.rows, self._layout.fixed_jacobian, self._limits, extent)
+
+    @kernel
+    def _scale_rows(self, extent: Floats) -> None:
+        self._measure_rows(extent)
+        scale_rows(self._functions.jacobian, self._layout.jacobian, self.units.variable, extent, self.units.row)
+
+    @kernel
+    def _scale_objective(self) -> float:
         """A small gradient alone may just mean a good guess, so the Hessian has a say. Sums suit integrals."""
-        functions, layout, size = self._functions, self._layout, abs(self._functions.f.item())
-        transfer.load_gradient(self._selection.free, self._user_gradient(), variable, 1.0, self.gradient)
-        if functions.second is None or self._regulariser is not None:
+        size, point = max(abs(self._functions.f[0]), total_magnitude(self.gradient)), self._trial
+        if not self.has_hessian or self._has_regulariser:
             size = 0.0
-        elif size < SMALL_OBJECTIVE and (size := max(size, float(np.abs(self.gradient).sum()))) < SMALL_OBJECTIVE:
-            functions.lam_f[0] = 1.0
-            functions.lam_g.fill(0.0)
-            functions.multipliers_changed()
-            functions.second.update()
-            transfer.load_hessian(
-                layout.hessian, layout.hessian_slot, functions.hessian, variable, 1.0, self.kkt.hessian
-            )
-            size = max(size, float(np.abs(self.kkt.hessian).sum()))
+        elif size < SMALL_OBJECTIVE:
+            self.load_hessian(point)
+            size = max(size, total_magnitude(self.kkt.hessian))
         return scale_objective(largest(self.gradient), size)
 
     def rescale(self, point: Point) -> None:
-        old, variable = self.units, self.units.variable.copy()
-        typical = old.typical.copy()
-        follow_variables(point.z[: len(self._selection.free)], variable, typical)
+        old, free = self.units, self._selection.free
+        self.units = new = Units(old.variable.copy(), np.empty(self.m), np.empty(self.m), old.typical.copy(), 1.0)
+        follow_variables(point.z[: len(free)], new.variable, new.typical)
+        self._scale_rows(np.empty(self._functions.m))
         # Flatness away from the guess is no sign of small units, so nothing is scaled up further than it was.
-        row = np.minimum(self._scale_rows(variable), np.maximum(old.row, 1.0))
+        np.minimum(new.row, np.maximum(old.row, 1.0), out=new.row)
         grown = max(old.objective, 1.0)
-        transfer.load_gradient(self._selection.free, self._user_gradient(), variable, grown, self.gradient)
-        self._use(variable, row, grown * scale_objective(largest(self.gradient), 0.0), typical)
+        transfer.load_gradient(free, self._objective_gradient, new.variable, grown, self.gradient)
+        self.set_units(new._replace(objective=grown * scale_objective(largest(self.gradient), 0.0)))
         convert(point, self.bounds, old, self.units)
         self.evaluate(point)
         self.differentiate(point)
 
+    @kernel
     def _go_to(self, z: Floats) -> None:
         if transfer.scatter(z, self.units.variable, self._selection.free, self._functions.x):
             self._functions.moved()
 
+    @subroutine
     def _set_multipliers(self, y: Floats) -> None:
         functions, weight = self._functions, self.objective_weight * self.units.objective
         if transfer.scatter(y, self.units.row, self._selection.rows, functions.lam_g) or functions.lam_f[0] != weight:
             functions.lam_f[0] = weight
             functions.multipliers_changed()
 
-    def _user_gradient(self) -> Floats:
-        functions = self._functions
-        return functions.gradient if self._regulariser is None else functions.gradient + self._regulariser @ functions.x
+    def _regulariser_value(self) -> float:
+        return float(self._functions.x @ (self._regulariser @ self._functions.x)) / 2
 
+    def _add_regulariser_gradient(self) -> None:
+        np.add(self._functions.gradient, self._regulariser @ self._functions.x, out=self._objective_gradient)
+
+    def _load_regulariser_hessian(self) -> None:
+        entries, scale, out = self._layout.regulariser, self.units.variable, self.kkt.hessian
+        assert entries is not None
+        weighted = scale * (self.objective_weight * self.units.objective)
+        transfer.load_matrix(entries, self._regulariser.data, weighted, scale, out[len(out) - len(entries.row) :])
+
+    @kernel
+    def _update_first(self) -> None:
+        self._functions.first.update()
+        if self._has_regulariser:
+            self._add_regulariser_gradient()
+
+    @kernel
     def evaluate(self, point: Point) -> bool:
         functions = self._functions
         self._go_to(point.z)
         functions.values.update()
-        point.f[1] = f = functions.f.item()
-        if self._regulariser is not None:
-            f += float(functions.x @ (self._regulariser @ functions.x)) / 2
+        point.f[1] = f = functions.f[0]
+        if self._has_regulariser:
+            f += self._regulariser_value()
         point.f[0] = f * self.units.objective * self.objective_weight
         return transfer.load_rows(self._selection, functions.g, self.units, point.z, point.c) and abs(f) < np.inf
 
-    def complete(self, z: Floats) -> None:
-        free, rows, slack_row, _ = self._selection
-        if len(slack_row):
-            self._go_to(z)
+    @kernel
+    def complete(self, point: Point) -> bool:
+        selection, first = self._selection, len(self._selection.free)
+        if len(selection.slack_row):
+            self._go_to(point.z)
             self._functions.values.update()
-            z[len(free) :] = self._functions.g.take(rows.take(slack_row)) / self.units.variable[len(free) :]
+        for k in range(len(selection.slack_row)):
+            value = self._functions.g[selection.rows[selection.slack_row[k]]]
+            point.z[first + k] = value / self.units.variable[first + k]
+        return len(selection.slack_row) > 0
 
+    @kernel
     def differentiate(self, point: Point) -> bool:
-        functions, (variable, row, _, _, objective) = self._functions, self.units
+        functions, units = self._functions, self.units
         self._go_to(point.z)
-        if functions.helpers is not None and self.is_valid:
+        if self._has_helpers:
             # The Hessian at this point is nearly always wanted next.
             self._set_multipliers(point.y)
             functions.differentiate_with_helpers()
-        functions.first.update()
-        weight = self.objective_weight * objective
-        finite = transfer.load_gradient(self._selection.free, self._user_gradient(), variable, weight, self.gradient)
+        self._update_first()
+        weight, free = self.objective_weight * units.objective, self._selection.free
+        finite = transfer.load_gradient(free, self._objective_gradient, units.variable, weight, self.gradient)
         return finite and transfer.load_matrix(
-            self._layout.jacobian, functions.jacobian, row, variable, self.kkt.jacobian
+            self._layout.jacobian, functions.jacobian, units.row, units.variable, self.kkt.jacobian
         )
 
-    def load_hessian(self, z: Floats, y: Floats) -> None:
-        functions, layout, scale, out = self._functions, self._layout, self.units.variable, self.kkt.hessian
-        if functions.second is not None:
-            self._go_to(z)
-            self._set_multipliers(y)
-            functions.second.update()
-        transfer.load_hessian(
-            layout.hessian, layout.hessian_slot, functions.hessian, scale, functions.hessian_factor(), out
-        )
-        if layout.regulariser is not None:
-            weighted, own = (
-                scale * (self.objective_weight * self.units.objective),
-                len(out) - len(layout.regulariser.row),
-            )
-            transfer.load_matrix(layout.regulariser, self._regulariser.data, weighted, scale, out[own:])
+    @kernel
+    def load_hessian(self, point: Point) -> None:
+        functions, layout, second = self._functions, self._layout, self._functions.second
+        if second is not None:
+            self._go_to(point.z)
+            self._set_multipliers(point.y)
+            second.update()
+        factor, scale = functions.hessian_factor(), self.units.variable
+        transfer.load_hessian(layout.hessian, layout.hessian_slot, functions.hessian, scale, factor, self.kkt.hessian)
+        if self._has_regulariser:
+            self._load_regulariser_hessian()
 
     def to_user(self, point: Point) -> tuple[Floats, Floats]:
         """Leave the functions evaluated at the point, and return (lam_x, lam_g)."""
@@ -235,7 +280,7 @@ class StandardForm:
         lam_x, lam_g = np.zeros(functions.n), np.zeros(functions.m)
         transfer.unload_multipliers(self._selection, self.bounds, self.units, point, lam_x, lam_g)
         if len(layout.fixed):
-            functions.first.update()
-            lam_x[layout.fixed] = -self._user_gradient()[layout.fixed]
+            self._update_first()
+            lam_x[layout.fixed] = -self._objective_gradient[layout.fixed]
             transfer.close_stationarity(layout.fixed_jacobian, functions.jacobian, lam_g, lam_x)
         return lam_x, lam_g

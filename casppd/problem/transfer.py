@@ -87,15 +87,23 @@ def load_hessian(entries: Entries, slot: Indices, source: Floats, scale: Floats,
 
 
 @kernel
+def load_multipliers(rows: Indices, lam_g: Floats, units: Units, y: Floats) -> None:
+    weight = units.objective
+    for i in range(len(y)):
+        y[i] = lam_g[rows[i]] * (weight / units.row[i])
+
+
+@kernel
 def unload_multipliers(
     selection: Selection, bounds: Bounds, units: Units, point: Point, lam_x: Floats, lam_g: Floats
 ) -> None:
+    weight = units.objective
     for i in range(len(point.y)):
-        lam_g[selection.rows[i]] = point.y[i] * units.row[i] / units.objective
+        lam_g[selection.rows[i]] = point.y[i] * units.row[i] / weight
     for k in range(len(point.mu)):
         j = bounds.variable[k]
         if j < len(selection.free):
-            lam_x[selection.free[j]] -= bounds.sign[k] * point.mu[k] / (units.variable[j] * units.objective)
+            lam_x[selection.free[j]] -= bounds.sign[k] * point.mu[k] / (units.variable[j] * weight)
 
 
 @kernel

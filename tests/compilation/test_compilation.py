@@ -1,4 +1,4 @@
-"""The kernels' cache, and the way of loading them on other platforms."""
+"""The kernels' cache."""
 
 import shutil
 
@@ -7,8 +7,7 @@ import pytest
 from helpers import run_python
 
 from casppd import arrays
-from casppd.compilation import build, cache, load_kernels
-from casppd.compilation.declarations import Kernel
+from casppd.compilation import cache, load_kernels
 from casppd.compilation.kernels import NOTICE
 
 SOLVE = """
@@ -47,22 +46,6 @@ def test_the_key_covers_types_from_files_without_kernels(monkeypatch):
     changed = {"casppd.solver.state.form": (b"changed", [])}
     monkeypatch.setattr(cache, "_source", lambda module: changed.get(module) or source(module))
     assert cache.key("casppd.problem.transfer", "") != before
-
-
-def total(values: arrays.Floats) -> float:
-    result = 0.0
-    for value in values:
-        result += value
-    return result
-
-
-def test_numbas_own_cache_may_be_damaged_too(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "folder", lambda: tmp_path)
-    assert build.by_numba_alone(Kernel(total, False), "total")(np.arange(4.0)) == 6
-    files = list(tmp_path.rglob("*.nb[ic]"))
-    for path in files:
-        path.write_bytes(b"")
-    assert files and build.by_numba_alone(Kernel(total, False), "total")(np.arange(5.0)) == 10
 
 
 def test_the_tests_check_the_types_of_arguments():

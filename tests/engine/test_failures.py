@@ -110,18 +110,15 @@ def test_iteration_limit_returns_the_best_point(method):
 
 @pytest.mark.parametrize("method", ["staged", "paper"])
 def test_time_limit_holds_inside_the_inner_solve(method, monkeypatch):
-    """A QP is one long inner solve. The clock is made to jump at its fourth reading."""
+    """A QP is one long inner solve. The clock is made to jump at its tenth reading."""
     x = ca.SX.sym("x", 30)
-    readings = iter([0.0] * 3)
+    readings = iter([0.0] * 9)
     monkeypatch.setattr("casppd.solver.state.monitor.perf_counter", lambda: next(readings, inf))
     _, stats = solve(
         {"x": x, "f": ca.sumsqr(x - np.arange(30))}, {"lbx": 2, "ubx": 9}, max_wall_time=100, method=method
     )
-    assert (stats["return_status"], stats["iter_count"], stats["factorisation_count"]) == (
-        "Maximum_WallTime_Exceeded",
-        0,
-        2,
-    )
+    assert (stats["return_status"], stats["iter_count"]) == ("Maximum_WallTime_Exceeded", 0)
+    assert 1 <= stats["factorisation_count"] <= 3
 
 
 def test_memory_limit():

@@ -11,11 +11,12 @@ from casppd.problem.ordering import minimum_degree
 
 
 def system(hessian, jacobian, diagonal, singletons=0, max_bytes=1e9, rank=0):
-    upper, rows = sparse.coo_matrix(np.triu(hessian)), sparse.csc_matrix(jacobian).tocoo()
+    upper, rows = sparse.coo_matrix(np.triu(hessian)), sparse.coo_matrix(jacobian)
     m, n = jacobian.shape
-    pattern = Pattern(n, m, singletons, *map(as_indices, (upper.row, upper.col, rows.row, rows.col)))
+    order = np.argsort(rows.col >= n - singletons, kind="stable")
+    pattern = Pattern(n, m, singletons, *map(as_indices, (upper.row, upper.col, rows.row[order], rows.col[order])))
     kkt = KKTSystem(pattern, minimum_degree, max_bytes, rank)
-    kkt.hessian[:], kkt.jacobian[:], kkt.diagonal[: n + m] = upper.data, rows.data, diagonal
+    kkt.hessian[:], kkt.jacobian[:], kkt.diagonal[: n + m] = upper.data, rows.data[order], diagonal
     return kkt, np.block([[hessian, jacobian.T], [jacobian, np.zeros((m, m))]]) + np.diag(diagonal)
 
 
@@ -41,8 +42,8 @@ def test_inertia_and_solution_match_dense(seed):
     diagonal = np.r_[random.choice([0.1, 3, 30]) * random.uniform(1, 2, core + slacks), -random.uniform(1e-5, 1e-3, m)]
     kkt, dense = system(hessian + hessian.T, jacobian, diagonal, slacks)
     convex = (np.linalg.eigvalsh(dense) < 0).sum() == m
-    assert kkt.factorise() is (Inertia.CONVEX if convex else Inertia.NONCONVEX)
-    kkt.factorise(even_if_nonconvex=True)
+    assert kkt.factorise(False) is (Inertia.CONVEX if convex else Inertia.NONCONVEX)
+    kkt.factorise(True)
     assert_solves(kkt, dense, random)
 
 
@@ -53,13 +54,13 @@ def test_zero_diagonals_are_pivoted_around(seed):
     n = int(random.integers(2, 150))
     jacobian = scattered(random, (n, n), random.choice([0.02, 0.3])) + 10 * np.eye(n)[random.permutation(n)]
     kkt, dense = system(np.zeros((n, n)), jacobian, np.r_[np.zeros(n), np.full(n, -1e-20)])
-    assert kkt.factorise() is Inertia.CONVEX
+    assert kkt.factorise(False) is Inertia.CONVEX
     assert_solves(kkt, dense, random)
 
 
 def test_singular_matrix_is_recognised():
     kkt, _ = system(np.diag([1.0, 0.0]), np.array([[1.0, 0.0]]), np.array([0.0, 0.0, -1e-6]))
-    assert kkt.factorise() is Inertia.SINGULAR
+    assert kkt.factorise(False) is Inertia.SINGULAR
 
 
 def test_thousands_of_tiny_pivots_do_not_gather_in_one_front():
@@ -68,7 +69,7 @@ def test_thousands_of_tiny_pivots_do_not_gather_in_one_front():
     rows, empty = as_indices(np.repeat(np.arange(m), 2)), as_indices([])
     kkt = KKTSystem(Pattern(2, m, 0, empty, empty, rows, as_indices(np.tile([0, 1], m))), minimum_degree, 2e6)
     kkt.jacobian[:], kkt.diagonal[:] = slopes, np.r_[1.0, 1.0, np.full(m, -1e-10)]
-    assert kkt.factorise() is Inertia.CONVEX
+    assert kkt.factorise(False) is Inertia.CONVEX
     x = np.zeros(m + 2)
     kkt.solve(np.r_[0.0, 0.0, slopes.reshape(m, 2) @ [3.0, -1.0]], x, 1e-12)
     np.testing.assert_allclose(x[:2], [3.0, -1.0])
@@ -79,7 +80,7 @@ def test_border_adds_low_rank_terms():
     kkt, dense = system(4 * np.eye(6), random.normal(size=(2, 6)), np.r_[np.zeros(6), -1e-6, -1e-6], rank=1)
     kkt.border[:] = added, removed = random.normal(size=(2, 6)) / 2
     dense[:6, :6] += np.outer(added, added) - np.outer(removed, removed)
-    assert kkt.factorise() is Inertia.CONVEX
+    assert kkt.factorise(False) is Inertia.CONVEX
     assert_solves(kkt, dense, random)
 
 

@@ -1,9 +1,9 @@
 """Choosing H~: the exact Hessian if the subproblem is convex with it, else one that is changed just enough."""
 
-from time import perf_counter
-
 import numpy as np
 
+from casppd.arrays import Floats, largest
+from casppd.compilation import kernel, record, subroutine
 from casppd.linalg.kkt import Inertia
 from casppd.solver.inner.quasi_newton import LimitedMemoryBFGS
 from casppd.solver.inner.subproblem import Subproblem
@@ -32,55 +32,76 @@ DUAL_SHIFT_GROWTH = 100.0
 LARGEST_DUAL_SHIFT = 1e-2
 
 
+@record
 class Convexifier:
     """Loads H~ = H + theta (P(H) - H) + shift I and factorises, remembering what the last iterate needed."""
 
-    def __init__(self, form: Form, subproblem: Subproblem, monitor: Monitor, may_project: bool = True) -> None:
+    changed: bool  # whether H~ differs from H
+    _form: Form
+    _subproblem: Subproblem
+    _monitor: Monitor
+    _exact: Floats
+    _correction: Floats
+    _projected: bool
+    _projections_left: int
+    _last_theta: float
+    _last_shift: float
+    _decay: float
+    _skip_exact: bool
+
+    def __init__(self, form: Form, subproblem: Subproblem, monitor: Monitor, may_project: bool) -> None:
         self._form, self._subproblem, self._monitor = form, subproblem, monitor
-        self._quasi_newton = None if form.has_hessian else LimitedMemoryBFGS(form)
+        if not form.has_hessian:
+            self._quasi_newton = LimitedMemoryBFGS(form)
         if form.projection is not None:
-            self._exact, self._correction = np.zeros((2, len(form.projection.rows)))
+            self._exact, self._correction = np.empty(len(form.projection.rows)), np.empty(len(form.projection.rows))
         self._projected, self._projections_left = False, MOST_PROJECTIONS * may_project
         self._last_shift, self._decay = 0.0, DECAY
         self._last_theta = THETA_DECAY  # so that the first try is the projection itself
-        self._skip_exact = False
-        self.changed = False  # whether H~ differs from H
+        self._skip_exact = self.changed = False
 
+    def _load_model(self, point: Point) -> None:
+        self._quasi_newton.load(point)
+
+    @kernel
     def load(self, point: Point) -> None:
         """Load the exact Hessian at the point, or its quasi-Newton model."""
-        if self._quasi_newton is None:
-            self._form.load_hessian(point.z, point.y)
+        if self._form.has_hessian:
+            self._form.load_hessian(point)
         else:
-            self._quasi_newton.load(point)
+            self._load_model(point)
         self._projected = False
 
+    @kernel
     def project(self, theta: float) -> bool:
         """Move the loaded Hessian by theta towards its projection; False if that changes nothing."""
         projection, hessian = self._form.projection, self._form.kkt.hessian
         if projection is None:
             return False
-        started = perf_counter()
-        count = len(self._exact)
+        started, exact, correction = self._monitor.now(), self._exact, self._correction
         if not self._projected:
-            self._exact[:] = hessian[:count]
-            projection.correction(self._exact, self._correction)
+            for k in range(len(exact)):
+                exact[k] = hessian[k]
+            projection.correction(exact, correction)
             self._projected = True
-        np.multiply(self._correction, theta, out=hessian[:count])
-        hessian[:count] += self._exact
-        self._monitor.projection_time += perf_counter() - started
-        return bool(self._correction.any())
+        for k in range(len(exact)):
+            hessian[k] = exact[k] + theta * correction[k]
+        self._monitor.projection_time += self._monitor.now() - started
+        return largest(correction) != 0.0
 
+    @kernel
     def is_convex(self, shift: float) -> bool:
         """Factorise with this shift. An inertia that only rounding can explain is cured in the rows."""
         subproblem = self._subproblem
         subproblem.shift = shift
         while True:
-            subproblem.linearise()
-            inertia = subproblem.factorise()
+            subproblem.load_diagonal()
+            inertia = subproblem.factorise(even_if_nonconvex=False)
             if inertia is not Inertia.SPOILED or subproblem.dual_shift >= LARGEST_DUAL_SHIFT:
                 return inertia is Inertia.CONVEX
             subproblem.dual_shift = max(FIRST_DUAL_SHIFT, DUAL_SHIFT_GROWTH * subproblem.dual_shift)
 
+    @kernel
     def factorise(self, proximal: float) -> bool:
         """Factorise a convex subproblem whose shift is at least `proximal`; False if there is none."""
         self._subproblem.dual_shift = 0.0
@@ -89,6 +110,7 @@ class Convexifier:
             return True
         return self._projections_left > 0 and self._try_projection(proximal) or self._try_shifts(proximal)
 
+    @subroutine
     def _try_projection(self, proximal: float) -> bool:
         theta = max(SMALLEST_THETA, self._last_theta / THETA_DECAY)
         first, self._projections_left = True, self._projections_left - 1
@@ -102,6 +124,7 @@ class Convexifier:
         self._last_theta = THETA_DECAY * LARGEST_THETA
         return False
 
+    @subroutine
     def _try_shifts(self, proximal: float) -> bool:
         growth = GROWTH if self._last_shift else FIRST_GROWTH
         shift = first = max(self._last_shift / self._decay, SMALLEST_SHIFT) if self._last_shift else FIRST_SHIFT

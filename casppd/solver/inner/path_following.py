@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from casppd.linalg.kkt import Inertia
-from casppd.solver.inner.subproblem import Move, Subproblem
+from casppd.compilation import kernel, subroutine
+from casppd.solver.inner.moves import Move
+from casppd.solver.inner.subproblem import Subproblem
 from casppd.solver.state.form import Form
 from casppd.solver.state.point import Point
 
@@ -13,7 +14,6 @@ MARGIN = 0.01  # line 23
 SMALLEST_MARGIN = 1e-8
 CENTRED_GRADIENT = 0.25  # line 3
 CENTRING_STEPS = 10  # line 6
-MOST_STEPS = 200
 PATIENCE = 5  # steps at the final tau without progress, which mean that rounding has the last word
 DUAL_SHIFT_FACTOR, SMALLEST_DUAL_SHIFT = 1e-2, 1e-19
 DAMPINGS = (1e-14, 1e-11, 1e-8)
@@ -23,6 +23,7 @@ OFF_CENTRE = 0.5  # of nu
 VIOLATION_SHARE, LARGEST_RISE = 0.1, 10.0
 
 
+@kernel
 def margin_for(nu: float) -> float:
     """The share of each gap that a step leaves; it shrinks with nu, or convergence would be linear."""
     return max(min(MARGIN, nu), SMALLEST_MARGIN)
@@ -46,7 +47,7 @@ def start_at_centre(form: Form, point: Point, subproblem: Subproblem) -> bool:
     inner.mu[:] = nu / inner.gap
     for _ in range(CENTRING_STEPS):
         subproblem.linearise()
-        move = subproblem.aim(nu, MARGIN) if subproblem.factorise() is Inertia.CONVEX else None
+        move = subproblem.aim(nu, MARGIN) if subproblem.turns_out_convex() else None
         if move is None:
             return False
         alpha = min(move.primal, move.dual)
@@ -56,6 +57,7 @@ def start_at_centre(form: Form, point: Point, subproblem: Subproblem) -> bool:
     return True
 
 
+@subroutine
 def _predict_and_correct(subproblem: Subproblem, nu: float) -> Move | None:
     """Lines 13 to 22."""
     tau, margin = subproblem.stage.tau, margin_for(nu)
@@ -68,24 +70,28 @@ def _predict_and_correct(subproblem: Subproblem, nu: float) -> Move | None:
         target = max(target, min(LARGEST_RISE * nu, VIOLATION_SHARE * subproblem.cost_of_violation(affine)))
     reach = min(affine.primal, affine.dual)
     # After a short affine step its second-order term says little.
-    move = subproblem.aim(target, margin, affine, 1.0 if reach > SHORT_STEP else reach)
+    move = subproblem.correct(target, margin, affine, 1.0 if reach > SHORT_STEP else reach)
     if move is not None and min(move.primal, move.dual) < HARMFUL_CORRECTION * reach:
         return subproblem.aim(target, margin)
     return move
 
 
+@kernel
 def factorise_convex(subproblem: Subproblem) -> bool:
     """Factorise a subproblem that should be convex, damping its steps if rounding hides that."""
-    if subproblem.factorise() is Inertia.CONVEX:
+    if subproblem.turns_out_convex():
         return True
-    for amount in DAMPINGS if subproblem.dual_shift else ():
+    if not subproblem.dual_shift:
+        return False
+    for amount in DAMPINGS:
         subproblem.damp(amount)
-        if subproblem.factorise() is Inertia.CONVEX:
+        if subproblem.turns_out_convex():
             return True
     return False
 
 
-def follow_path(subproblem: Subproblem, tolerance: float, most_steps: int = MOST_STEPS) -> bool:
+@kernel
+def follow_path(subproblem: Subproblem, tolerance: float, most_steps: int) -> bool:
     """Lines 10 to 24: drive F_tau to zero. False if the subproblem turns out not to be convex."""
     tau = subproblem.stage.tau
     best, idle, promised = math.inf, 0, math.inf
@@ -96,7 +102,7 @@ def follow_path(subproblem: Subproblem, tolerance: float, most_steps: int = MOST
         # A dual shift that keeps the rows from gaining half of what the step promised is too large.
         if subproblem.dual_shift > SMALLEST_DUAL_SHIFT and primal > max(promised, tolerance / 10):
             subproblem.dual_shift *= DUAL_SHIFT_FACTOR
-            subproblem.linearise()
+            subproblem.load_diagonal()
             idle, best = 0, math.inf
         arrived = centrality <= max(tau * OFF_CENTRE, tolerance)
         idle = idle + 1 if arrived and error > OFF_CENTRE * best else 0

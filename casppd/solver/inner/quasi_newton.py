@@ -34,7 +34,7 @@ class LimitedMemoryBFGS:
             change = form.gradient - gradient + np.bincount(kkt.matrix.column[entries], weighted, form.n)
             self._learn((point.z - z)[:core], change[:core])
         self._previous = point.z.copy(), form.gradient.copy(), kkt.jacobian.copy()
-        form.load_hessian(point.z, point.y)
+        form.load_hessian(point)
         self._rebuild()
         kkt.hessian[:core] = self._sigma
 

@@ -22,6 +22,7 @@ from casppd.solver.state.status import Status
 
 INNER_TOLERANCE = 0.01  # of tol
 FALLBACK_SHIFTS = (0.0, 1e-10, 1e-7, 1e-4, 1e-1, 1e2)  # where rounding or rho = 0 leaves P(H) singular
+MOST_INNER_STEPS = 200
 IDLE_STEPS = 10
 
 
@@ -42,7 +43,7 @@ class PaperMethod:
         self._form, self._monitor, self._enhancements = form, monitor, enhancements
         self.stage = Stage(form.omega, np.zeros(form.m), form.tau, 0.0)
         self.subproblem = Subproblem(form, monitor)
-        self._convexifier = Convexifier(form, self.subproblem, monitor)
+        self._convexifier = Convexifier(form, self.subproblem, monitor, may_project=True)
         self._test = OptimalityTest(form, monitor.settings)
         self._primal = new_point(form.n, form.m, len(form.bounds.variable))
         self._line = LineSearch(form, monitor, self.stage, enhancements.extension)
@@ -119,7 +120,7 @@ class PaperMethod:
         for shift in FALLBACK_SHIFTS:
             subproblem.shift = shift
             subproblem.begin(primal, self.stage)
-            if start_at_centre(self._form, primal, subproblem) and follow_path(subproblem, tolerance):
+            if start_at_centre(self._form, primal, subproblem) and follow_path(subproblem, tolerance, MOST_INNER_STEPS):
                 return True
         return False
 
@@ -132,7 +133,7 @@ class PaperMethod:
         subproblem.begin(primal, self.stage)
         subproblem.shift = 0.0
         subproblem.linearise()
-        if subproblem.factorise(even_if_nonconvex=True) is Inertia.SINGULAR:
+        if subproblem.factorise(True) is Inertia.SINGULAR:
             return False
         newton = subproblem.aim(self.stage.tau, 0.0)
         if newton is None or newton.primal < 1.0:

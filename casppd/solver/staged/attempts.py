@@ -45,7 +45,7 @@ def solve_staged(form: Form, monitor: Monitor) -> Status:
         first_primal = largest(start.point.c)
         run = StagedRun(form, monitor, test, start)
         try:
-            status = run.run(StepReport(kind=StepKind.RETRY if monitor.history else StepKind.START))
+            status = Status[run.run(StepReport(kind=StepKind.RETRY if monitor.history else StepKind.START)).name]
         except Stop as stop:
             if stop.status is Status.USER_STOP:
                 raise
@@ -82,5 +82,5 @@ def _keep_least_violation(form: Form, monitor: Monitor, test: OptimalityTest, ru
     point, weight, outcome = run.descent.point, form.units.row**2, Feasibility.STATIONARY
     with suppress(Stop):
         outcome = reduce_violation(form, monitor, test, point, 0.0, weight / largest(weight))
-    monitor.keep(point, test.measure(point))
+    monitor.keep(point, test.measure_final(point))
     return Status.STALLED if outcome is Feasibility.RESTORED else Status.INFEASIBLE

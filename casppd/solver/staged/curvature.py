@@ -60,10 +60,10 @@ def pass_inflection(descent: Descent, stage: Stage) -> bool:
     history = descent.monitor.history[-SLOW_STEPS - 1 :]
     changes = [record.step.change for record in history if record.step.alpha_primal == 1.0]
     is_slow = len(changes) > SLOW_STEPS and all(SLOWEST * old > new > FASTEST * old for old, new in pairwise(changes))
-    step = descent.subproblem.direction.step.copy()
+    step = descent.subproblem.direction.step
     if not is_slow or not step[: descent.form.n].any() or largest(descent.point.y) > LARGEST_MULTIPLIER:
         return False
-    return _search(descent, stage, [step], 0.0)
+    return _search(descent, stage, [step.copy()], 0.0)
 
 
 def _search(descent: Descent, stage: Stage, steps: list[Floats], curvature: float) -> bool:

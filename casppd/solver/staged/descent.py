@@ -1,11 +1,13 @@
 """One outer iteration of the staged method: convexify, solve the subproblem roughly, search the line."""
 
 import math
+from typing import NamedTuple
 
-from casppd.linalg.kkt import Inertia
+from casppd.compilation import kernel, record, subroutine
 from casppd.solver.inner.convexify import Convexifier
+from casppd.solver.inner.moves import Move
 from casppd.solver.inner.path_following import margin_for
-from casppd.solver.inner.subproblem import Move, Subproblem
+from casppd.solver.inner.subproblem import Subproblem
 from casppd.solver.staged.line_search import LineSearch
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor, StepReport
@@ -29,8 +31,24 @@ MOST_RETRIES = 6
 RETRY_GROWTH = 100.0
 
 
+class _Covered(NamedTuple):
+    """The shares of the subproblem's residuals that the inner steps have removed."""
+
+    primal: float
+    dual: float
+
+
+@record
 class Descent:
     """Owns the iterate, `point`, at which the form is always differentiated."""
+
+    monitor: Monitor
+    point: Point
+    trial: Point
+    subproblem: Subproblem
+    convexifier: Convexifier
+    line_search: LineSearch
+    proximal: float  # a shift that grows after short steps, like a shrinking trust region
 
     def __init__(self, form: Form, monitor: Monitor, point: Point, may_project: bool = True) -> None:
         self.form, self.monitor, self.point = form, monitor, point
@@ -38,12 +56,13 @@ class Descent:
         self.subproblem = Subproblem(form, monitor)
         self.convexifier = Convexifier(form, self.subproblem, monitor, may_project)
         self.line_search = LineSearch(form, self.subproblem, monitor)
-        self.proximal = 0.0  # a shift that grows after short steps, like a shrinking trust region
+        self.proximal = 0.0
 
     def accept_trial(self) -> None:
         self.point, self.trial = self.trial, self.point
 
-    def step(self, stage: Stage, least_shift: float = 0.0) -> StepReport | None:
+    @kernel
+    def step(self, stage: Stage, least_shift: float) -> StepReport | None:
         """Move to a better point of this stage; None if there is none to be found."""
         self.monitor.begin_iteration()
         self.convexifier.load(self.point)
@@ -53,68 +72,81 @@ class Descent:
                 return None
             shift = self.subproblem.shift
             covered = self._find_direction(stage)
-            accepted = covered and self.line_search.search(self.point, stage, self.trial)
-            if covered and accepted:
-                alpha, change, trials, kind, is_corrected = accepted
+            accepted = None if covered is None else self.line_search.search(self.point, stage, self.trial)
+            if covered is not None and accepted is not None:
+                alpha = accepted.alpha
                 if alpha < SHORT_STEP:
                     self.proximal = max(FIRST_PROXIMAL, PROXIMAL_FACTOR * self.proximal)
                 elif alpha == 1.0:
                     self.proximal = self.proximal / PROXIMAL_FACTOR if self.proximal > SMALLEST_PROXIMAL else 0.0
                 self.accept_trial()
-                return StepReport(change, shift, alpha * covered[0], covered[1], trials, kind, is_corrected)
+                return StepReport(
+                    accepted.change,
+                    shift,
+                    alpha * covered.primal,
+                    covered.dual,
+                    accepted.trials,
+                    accepted.kind,
+                    accepted.is_corrected,
+                )
             self.proximal = max(FIRST_PROXIMAL, RETRY_GROWTH * shift)
         return None
 
-    def _find_direction(self, stage: Stage) -> tuple[float, float] | None:
-        """Take inner steps until the bounds no longer block them; return the primal and dual share covered."""
+    @subroutine
+    def _find_direction(self, stage: Stage) -> _Covered | None:
+        """Take inner steps until the bounds no longer block them."""
         subproblem, margin = self.subproblem, margin_for(stage.tau)
         primal_left = dual_left = 1.0
         is_newton_step = False
         for count in range(MOST_INNER_STEPS):
             if count:
-                subproblem.linearise()
-                if subproblem.factorise() is not Inertia.CONVEX:
+                subproblem.load_diagonal()
+                if not subproblem.turns_out_convex():
                     break
+            subproblem.load_residual()
             newton = subproblem.aim(stage.tau, margin)
             if newton is None:
                 if count == 0:
                     return None
                 break
-            move = self._corrected(newton, stage.tau, margin)
-            is_newton_step = count == 0 and move is newton
+            move, is_corrected = self._corrected(newton, stage.tau, margin)
+            is_newton_step = count == 0 and not is_corrected
             subproblem.advance(move, move.primal, move.dual)
             primal_left *= 1.0 - move.primal
             dual_left *= 1.0 - move.dual
             if primal_left <= INNER_REMAINDER:
                 break
         if self.line_search.descends(self.point, stage) or is_newton_step:
-            return 1.0 - primal_left, 1.0 - dual_left
+            return _Covered(1.0 - primal_left, 1.0 - dual_left)
         return self._take_newton_step(stage, refactorise=count > 0)
 
-    def _take_newton_step(self, stage: Stage, refactorise: bool) -> tuple[float, float] | None:
+    @subroutine
+    def _take_newton_step(self, stage: Stage, refactorise: bool) -> _Covered | None:
         """Only the plain first step is certain to descend."""
         subproblem = self.subproblem
         subproblem.begin(self.point, stage)
         subproblem.linearise()
-        if refactorise and subproblem.factorise() is not Inertia.CONVEX:
+        if refactorise and not subproblem.turns_out_convex():
             return None
         move = subproblem.aim(stage.tau, margin_for(stage.tau))
         if move is None:
             return None
         subproblem.advance(move, move.primal, move.dual)
         self.line_search.descends(self.point, stage)
-        return move.primal, move.dual
+        return _Covered(move.primal, move.dual)
 
-    def _corrected(self, move: Move, tau: float, margin: float) -> Move:
+    @subroutine
+    def _corrected(self, move: Move, tau: float, margin: float) -> tuple[Move, bool]:
+        """The best move, and whether it is another."""
         for count in range(MOST_CORRECTORS):
             if min(move.primal, move.dual) >= LONG_STEP and move.largest_product <= CENTRED * tau:
-                break
+                return move, count > 0
             if count == 0:
-                better = self.subproblem.aim(tau, margin, move, math.sqrt(move.primal * move.dual))
+                better = self.subproblem.correct(tau, margin, move, math.sqrt(move.primal * move.dual))
             else:
-                primal, dual = (min(1.0, STRETCH * length + REACH) for length in (move.primal, move.dual))
+                primal, dual = min(1.0, STRETCH * move.primal + REACH), min(1.0, STRETCH * move.dual + REACH)
                 better = self.subproblem.recentre(tau, margin, move, primal, dual)
             if better is None or better.primal * better.dual < move.primal * move.dual:
-                break
+                return move, count > 0
             move = better
-        return move
+        return move, True

@@ -25,7 +25,7 @@ SLOWEST_FALL = 1e-6
 WINDOW, CRAWL = 40, 0.02  # a restoration that gains less in so many iterations, far from stationary, is hopeless
 
 
-class Feasibility(enum.Enum):
+class Feasibility(enum.IntEnum):
     RESTORED = enum.auto()
     STATIONARY = enum.auto()  # the violation is at a local minimum
     STALLED = enum.auto()
@@ -67,7 +67,7 @@ def _descend(descent: Descent, test: OptimalityTest, reduction: float, weight: F
     descent.point.mu[:] = stage.tau / descent.point.gap
     saddles = idle = count = 0
     while True:
-        step = descent.step(stage, least_shift=stage.tau)
+        step = descent.step(stage, stage.tau)
         errors = test.measure(descent.point, stage)
         if step is not None:
             # Measured without the objective, no point may pass for optimal.

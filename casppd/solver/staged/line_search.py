@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import EPSILON, largest
+from casppd.arrays import EPSILON, Floats, FloatTable, copy, largest
+from casppd.compilation import kernel, record, subroutine
 from casppd.solver.inner.subproblem import Subproblem
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor, StepKind
@@ -30,6 +31,7 @@ PRICE = 100.0  # times the largest multiplier, at most, for each unit of residua
 FILTER_MARGIN = 1e-5
 RESIDUAL_RANGE = 1e4  # above and below the first residual: too infeasible, and nearly feasible
 SWITCH_COST_POWER, SWITCH_RESIDUAL_POWER = 2.3, 1.1
+COST, RESIDUAL = range(2)  # the columns of the filter
 
 
 class Accepted(NamedTuple):
@@ -40,20 +42,47 @@ class Accepted(NamedTuple):
     is_corrected: bool
 
 
+@subroutine
+def _improves_on(cost: float, residual: float, new: Merit) -> bool:
+    margin = FILTER_MARGIN * residual
+    return new.residual < residual - margin or new.cost <= cost - margin + ROUNDING * abs(cost)
+
+
+@subroutine
+def _is_worth_it(here: Merit, there: Merit, trial: Point) -> bool:
+    """A lower residual justifies a rise of the cost by about the multipliers times that residual, and no other."""
+    rise = there.cost - here.cost - ROUNDING * abs(there.cost)
+    return rise <= PRICE * here.residual or rise <= PRICE * here.residual * largest(trial.y)
+
+
+@record
 class LineSearch:
+    ceiling: float  # of the residual after a relaxed step
+    _form: Form
+    _subproblem: Subproblem
+    _monitor: Monitor
+    _slope: float
+    _cost_slope: float
+    _first_residual: float
+    _filter: FloatTable
+    _filtered: int
+    _change: Floats
+    _right: Floats
+    _correction: Floats
+    _corrected: Direction
+
     def __init__(self, form: Form, subproblem: Subproblem, monitor: Monitor) -> None:
-        self._form, self._subproblem, self._monitor = form, subproblem, monitor
-        self._change = np.zeros(form.m)
-        self._right, self._correction, corrected = np.zeros((3, form.kkt.size))
-        self._corrected = Direction(corrected, subproblem.direction.mu)
-        self._filter: list[Merit] = []
-        self._first_residual = 0.0
-        self.ceiling = np.inf  # of the residual after a relaxed step
+        self._form, self._subproblem, self._monitor, size = form, subproblem, monitor, form.kkt.size
+        self._change, self._right, self._correction = np.empty(form.m), np.zeros(size), np.empty(size)
+        self._corrected = Direction(np.empty(size), subproblem.direction.mu)
+        self._filter, self._filtered = np.empty((MOST_TRIALS, 2)), 0
+        self._first_residual, self.ceiling = 0.0, np.inf
 
     def forget(self) -> None:
         """The stage has changed, and earlier values no longer compare."""
-        self._filter.clear()
+        self._filtered = 0
 
+    @kernel
     def descends(self, point: Point, stage: Stage) -> bool:
         """Measure the slopes along the subproblem's direction, which `search` then uses."""
         form, step = self._form, self._subproblem.direction.step
@@ -62,10 +91,11 @@ class LineSearch:
         )
         return self._slope < 0.0
 
+    @kernel
     def search(self, point: Point, stage: Stage, trial: Point) -> Accepted | None:
         """Leave an acceptable point in `trial`, with the form differentiated there."""
         form, direction = self._form, self._subproblem.direction
-        self._here = here = merit(form.bounds, stage, point)
+        here = merit(form.bounds, stage, point)
         self._first_residual = self._first_residual or max(1.0, here.residual)
         alpha = 1.0
         for trials in range(1, MOST_TRIALS + 1):
@@ -76,68 +106,73 @@ class LineSearch:
                 if not form.objective_weight:
                     refit_singletons(form.bounds, stage, form.kkt.matrix, trial)
                 there = merit(form.bounds, stage, trial)
-                kind = StepKind.TINY if change <= NEGLIGIBLE_CHANGE else self._verdict(there, alpha, trial)
-                if is_corrected := not kind and trials == 1 and form.m > 0 and self._subproblem.is_convex:
-                    kind = self._correct(point, stage, trial, there.residual)
-                if kind:
+                kind = StepKind.TINY if change <= NEGLIGIBLE_CHANGE else self._verdict(here, there, alpha, trial)
+                is_corrected = kind is StepKind.REFUSED and trials == 1 and form.m > 0 and self._subproblem.is_convex
+                if is_corrected:
+                    kind = self._correct(point, stage, trial, here, there.residual)
+                if kind is not StepKind.REFUSED:
                     if form.differentiate(trial):
                         if kind is StepKind.FILTER:
-                            self._filter.append(here)
+                            self._add_to_filter(here.cost, here.residual)
                         return Accepted(alpha, change, trials, kind, is_corrected)
                     form.differentiate(point)
             self._monitor.check_clock()
             alpha *= BACKTRACK
         return None
 
-    def _verdict(self, there: Merit, alpha: float, trial: Point) -> StepKind | None:
+    def _add_to_filter(self, cost: float, residual: float) -> None:
+        if self._filtered == len(self._filter):
+            self._filter = np.concatenate((self._filter, self._filter))
+        self._filter[self._filtered, COST], self._filter[self._filtered, RESIDUAL] = cost, residual
+        self._filtered += 1
+
+    @subroutine
+    def _passes_filter(self, there: Merit) -> bool:
+        passes = True
+        for k in range(self._filtered):
+            passes &= _improves_on(self._filter[k, COST], self._filter[k, RESIDUAL], there)
+        return passes
+
+    @kernel
+    def _verdict(self, here: Merit, there: Merit, alpha: float, trial: Point) -> StepKind:
         """Why the trial point is acceptable, if it is."""
-        here = self._here
         allowed = RESIDUAL_GROWTH * max(here.residual, 1.0, RESIDUAL_FLOOR * self._form.m)
         within_limits = there.residual <= min(allowed, RESIDUAL_RANGE * self._first_residual, self.ceiling)
         # Without an objective phi is the violation itself, and there is nothing to relax.
-        if self._form.objective_weight and within_limits and all(self._improves_on(old, there) for old in self._filter):
+        if self._form.objective_weight and within_limits and self._passes_filter(there):
             # Near feasibility, a step that promises a lower cost has to deliver it (the switching condition).
             fall = min(max(-self._cost_slope, 0.0), 1.0 / EPSILON)
             nearly_feasible = here.residual <= self._first_residual / RESIDUAL_RANGE
             if nearly_feasible and alpha * fall**SWITCH_COST_POWER > here.residual**SWITCH_RESIDUAL_POWER:
                 if there.cost <= here.cost - ARMIJO * alpha * fall + ROUNDING * abs(here.cost):
                     return StepKind.LOWER_COST
-            elif self._improves_on(here, there) and self._is_worth_it(there, trial):
+            elif _improves_on(here.cost, here.residual, there) and _is_worth_it(here, there, trial):
                 return StepKind.FILTER
         lower = there.phi <= here.phi + ARMIJO * alpha * min(self._slope, 0.0) + ROUNDING * abs(here.phi)
-        return StepKind.LOWER_PHI if lower else None
+        return StepKind.LOWER_PHI if lower else StepKind.REFUSED
 
-    def _is_worth_it(self, there: Merit, trial: Point) -> bool:
-        """A lower residual justifies a rise of the cost by about the multipliers times that residual, and no other."""
-        rise = there.cost - self._here.cost - ROUNDING * abs(there.cost)
-        return rise <= PRICE * self._here.residual or rise <= PRICE * self._here.residual * largest(trial.y)
-
-    @staticmethod
-    def _improves_on(old: Merit, new: Merit) -> bool:
-        margin = FILTER_MARGIN * old.residual
-        return new.residual < old.residual - margin or new.cost <= old.cost - margin + ROUNDING * abs(old.cost)
-
-    def _correct(self, point: Point, stage: Stage, trial: Point, residual: float) -> StepKind | None:
+    @subroutine
+    def _correct(self, point: Point, stage: Stage, trial: Point, here: Merit, residual: float) -> StepKind:
         """Take back the constraints' curvature, on the factorisation at hand."""
-        form, step, corrected = self._form, self._subproblem.direction.step, self._corrected.step
-        rows = slice(form.n, form.n + form.m)
-        predicted = point.c + self._change
-        corrected[:] = step
+        form, n, step, corrected = self._form, self._form.n, self._subproblem.direction.step, self._corrected.step
+        copy(step, corrected)
         for _ in range(MOST_CORRECTIONS):
-            if residual <= self._here.residual * FILTER_MARGIN:
+            if residual <= here.residual * FILTER_MARGIN:
                 break
-            self._right[rows] = predicted - trial.c + stage.penalty * (corrected[rows] - step[rows])
+            for i in range(len(point.c)):
+                curvature = trial.c[i] - (point.c[i] + self._change[i])
+                self._right[n + i] = stage.penalty[i] * (corrected[n + i] - step[n + i]) - curvature
             if not self._subproblem.solve(self._right, self._correction):
                 break
-            reach = CORRECTION_FRACTION * longest_step(form.bounds, trial.gap, self._correction)
-            corrected += min(1.0, reach) * self._correction
+            share = min(1.0, CORRECTION_FRACTION * longest_step(form.bounds, trial.gap, self._correction))
+            for j in range(len(corrected)):
+                corrected[j] += share * self._correction[j]
             move(form.bounds, point, self._corrected, 1.0, stage.tau, trial)
             if not form.evaluate(trial):
                 break
             there = merit(form.bounds, stage, trial)
-            if kind := self._verdict(there, 1.0, trial):
+            kind = self._verdict(here, there, 1.0, trial)
+            if kind is not StepKind.REFUSED or there.residual > SLOWEST_CORRECTION * residual:
                 return kind
-            if there.residual > SLOWEST_CORRECTION * residual:
-                break
             residual = there.residual
-        return None
+        return StepKind.REFUSED

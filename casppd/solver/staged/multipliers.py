@@ -4,14 +4,14 @@ from time import perf_counter
 
 import numpy as np
 
-from casppd.arrays import Floats, largest
+from casppd.arrays import Floats, copy, largest
 from casppd.compilation import kernel
-from casppd.linalg.kkt import Inertia
+from casppd.linalg.kkt import Inertia, add_transposed
 from casppd.solver.staged.schedule import final_tau
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor
 from casppd.solver.state.optimality import Errors, OptimalityTest
-from casppd.solver.state.point import Bounds, Point
+from casppd.solver.state.point import Point
 
 LARGEST_ESTIMATE = 1e3  # least-squares multipliers above this are dropped
 ESTIMATE_PENALTY = 1e-8
@@ -36,7 +36,7 @@ def _least_squares(
     right, solution = np.zeros(kkt.size), np.empty(kkt.size)
     right[:n], right[n : n + m] = -gradient, -c
     monitor.factorisations += 1
-    started, inertia = perf_counter(), kkt.factorise()
+    started, inertia = perf_counter(), kkt.factorise(False)
     monitor.factorisation_time += perf_counter() - started
     if inertia is not Inertia.CONVEX or not kkt.solve(right, solution, ACCURACY) < 1.0:
         return None
@@ -60,8 +60,11 @@ def estimate_multipliers(form: Form, monitor: Monitor, point: Point) -> None:
 
 
 @kernel
-def _absorb(bounds: Bounds, point: Point, residual: Floats, tau: float) -> None:
+def _absorb(form: Form, point: Point, residual: Floats) -> None:
     """Give each near bound the part of the Lagrangian's gradient that presses against it."""
+    bounds, tau = form.bounds, form.tau
+    copy(form.gradient, residual)
+    add_transposed(form.kkt.matrix, form.n, point.y, residual)
     for k in range(len(point.gap)):
         point.mu[k] = tau / point.gap[k]
         if point.gap[k] < min(1.0, bounds.width[k] / 2) and (not tau or point.gap[k] < NEAR_GAP):
@@ -70,12 +73,9 @@ def _absorb(bounds: Bounds, point: Point, residual: Floats, tau: float) -> None:
 
 def fit_bound_multipliers(form: Form, test: OptimalityTest, point: Point) -> Errors:
     """Set mu to suit y."""
-    point.mu.fill(0.0)
-    errors = test.measure(point)
-    if not len(point.mu):
-        return errors
-    _absorb(form.bounds, point, test.residual, form.tau)
-    return test.measure(point)
+    if len(point.mu):
+        _absorb(form, point, test.residual)
+    return test.measure_final(point)
 
 
 def fit_all_multipliers(form: Form, monitor: Monitor, test: OptimalityTest, point: Point) -> Errors | None:

@@ -26,14 +26,14 @@ def _start_afar(descent: Descent) -> bool:
     newton = subproblem.aim(0.0, 0.0) if factorise_convex(subproblem) else None
     if newton is None:
         return False
-    inner.x[:] += newton.step.x
-    reached = point.gap + newton.step.gap
+    inner.x[:] += newton.x
+    reached = point.gap + newton.gap
     depth = max(1.0, -reached.min())
     least = np.minimum(depth, bounds.width / 4)
     pushed = reached < least
     inner.x[variable[pushed]] = (sign * (least - point.gap))[pushed]
     inner.gap[:] = np.maximum(point.gap + sign * inner.x[variable], least)
-    inner.mu[:] = max(1.0, np.abs(newton.step.mu).max())
+    inner.mu[:] = max(1.0, np.abs(newton.mu).max())
     return True
 
 
@@ -56,7 +56,7 @@ def solve_in_one_pass(
         if not follow_path(subproblem, INNER_TOLERANCE * descent.monitor.settings.tol * min(1.0, size), most_steps):
             break
         change = move(form.bounds, descent.point, subproblem.direction, 1.0, stage.tau, trial)
-        if form.evaluate(trial) and form.differentiate(trial) and _is_near(test.measure(trial)):
+        if form.evaluate(trial) and form.differentiate(trial) and _is_near(test.measure_final(trial)):
             descent.accept_trial()
             return StepReport(change, 0.0, 1.0, 1.0, 1, StepKind.QUADRATIC)
         form.differentiate(descent.point)

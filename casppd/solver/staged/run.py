@@ -1,7 +1,10 @@
 """The staged method: Algorithm 1 on a sequence of penalty-barrier functions."""
 
+import enum
+
 import numpy as np
 
+from casppd.compilation import kernel, record, subroutine
 from casppd.solver.staged.anchor import Anchor
 from casppd.solver.staged.curvature import MOST_SADDLES, leave_saddle, pass_inflection
 from casppd.solver.staged.descent import Descent
@@ -11,11 +14,10 @@ from casppd.solver.staged.quadratic import solve_in_one_pass
 from casppd.solver.staged.schedule import FIRST_TAU, Schedule, final_tau
 from casppd.solver.staged.start import Start
 from casppd.solver.state.form import Form
-from casppd.solver.state.monitor import Monitor, StepKind, StepReport
+from casppd.solver.state.monitor import Monitor, StepKind, StepReport, jump
 from casppd.solver.state.optimality import Errors, OptimalityTest
 from casppd.solver.state.progress import Flight, Progress, has_settled
 from casppd.solver.state.stage import Stage
-from casppd.solver.state.status import Status
 
 SADDLE_TAU = 1e-4  # with which the solve goes on after leaving a saddle
 PENALTY_AFTER_QP = 1e-13
@@ -32,73 +34,101 @@ CEILING = 3.0  # times the anchor's residual, which relaxed steps may not exceed
 MOST_RETURNS = 2
 
 
+class Ending(enum.IntEnum):
+    """Each has the name of its Status."""
+
+    SOLVED, DIVERGING, INFEASIBLE, STALLED = range(4)
+
+
+@record
 class StagedRun:
     """One attempt, from one start. It ends at `descent.point`, with `errors`."""
+
+    descent: Descent
+    errors: Errors
+    flight: Flight
+    _form: Form
+    _monitor: Monitor
+    _test: OptimalityTest
+    _schedule: Schedule
+    _progress: Progress
+    _anchor: Anchor
+    _tol: float
+    _may_be_convex_qp: bool
+    _returns_left: int
+    _rescalings: int
 
     def __init__(self, form: Form, monitor: Monitor, test: OptimalityTest, start: Start) -> None:
         self._form, self._monitor, self._test, self._settings = form, monitor, test, monitor.settings
         self.descent = Descent(form, monitor, start.point, start.may_project)
         self._start, self._penalty, self._may_be_convex_qp = start, start.penalty, form.is_quadratic
-        self._saddles = self._restorations = self._rescalings = self._returns = 0
+        self._saddles = self._restorations = self._rescalings = 0
+        self._tol, self._returns_left = self._settings.tol, MOST_RETURNS if form.m and not self._settings.omega else 0
         self._anchor, self.flight = Anchor(start.point), Flight(form.units, start.point.f[1])
         self._begin_stages(start.tau, keep_multipliers=start.is_warm)
 
-    def run(self, step: StepReport | None) -> Status:
+    @kernel
+    def run(self, step: StepReport | None) -> Ending:
         """`step` is what the log shows as having led to the start; later it is None if no step was found."""
         while True:
             point, errors = self.descent.point, self._measure(step)
             if self.flight.has_diverged(point, errors):
-                return Status.DIVERGING
+                return Ending.DIVERGING
             if self._progress.has_converged(errors, step):
                 if not self._leave_saddle(step):
-                    return Status.SOLVED
-                step = StepReport(kind=StepKind.NEGATIVE_CURVATURE)
+                    return Ending.SOLVED
+                step = jump(StepKind.NEGATIVE_CURVATURE)
             elif step is not None and self._is_buying_cost():
                 self._go_back()
-                step = StepReport(kind=StepKind.RETRY)
+                step = jump(StepKind.RETRY)
             elif step is not None and self._has_outgrown_scaling():
                 self._rescale()
-                step = self._descend(step._replace(trials=0))
+                step = self._descend(jump(step.kind))
             elif self._progress.has_exploded(errors):
-                return Status.DIVERGING
+                return Ending.DIVERGING
             elif step is None or self._progress.has_stalled(errors, step):
                 if self.flight.is_far_out:
-                    return Status.DIVERGING
+                    return Ending.DIVERGING
                 outcome = self._restore_feasibility()
                 if outcome is not Feasibility.RESTORED:
-                    return Status.INFEASIBLE if outcome is Feasibility.STATIONARY else Status.STALLED
-                step = StepReport(kind=StepKind.FEASIBILITY)
+                    return Ending.INFEASIBLE if outcome is Feasibility.STATIONARY else Ending.STALLED
+                step = jump(StepKind.FEASIBILITY)
             elif self._progress.is_going_nowhere(errors, point.f[1]):
-                return Status.STALLED
+                return Ending.STALLED
             else:
-                step = self._solve_quadratic() or self._descend(step)
+                solved = self._solve_quadratic() if self._may_be_convex_qp else None
+                step = self._descend(step) if solved is None else solved
 
+    @subroutine
     def _measure(self, step: StepReport | None) -> Errors:
         point, stage = self.descent.point, self._schedule.stage
-        self.errors = self._test.measure(point, stage)
-        if self.errors.stationarity > self._settings.tol and self.errors.is_feasible and has_settled(step):
-            self.errors = self._test.measure_with_rounding(point, stage)
-        if self.errors.is_acceptable:
-            self.errors = self._test.confirm(point, self.errors, has_hessian=step is None or step.trials > 0)
+        errors = self._test.measure(point, stage)
+        if errors.stationarity > self._tol and errors.is_feasible and has_settled(step):
+            errors = self._test.measure_with_rounding(point, stage)
+        if errors.is_acceptable:
+            errors = self._test.confirm(point, errors, has_hessian=step is None or step.trials > 0)
+        self.errors = errors
         if step is not None:
-            self._monitor.record(point, self.errors, stage.tau, step)
-        return self.errors
+            self._monitor.record(point, errors, stage.tau, step)
+        return errors
 
+    @subroutine
     def _is_buying_cost(self) -> bool:
-        if not self._form.m or self._settings.omega or self._returns == MOST_RETURNS:
+        if not self._returns_left:
             return False
         return self._anchor.is_left_behind(self.descent.point, self.errors, self._schedule.stage.tau)
 
     def _go_back(self) -> None:
         point = self.descent.point
-        point.data[:] = self._anchor.point.data
+        point.data[:] = self._anchor.data
         self._form.evaluate(point)
         self._form.differentiate(point)
-        self._returns += 1
+        self._returns_left -= 1
         self._penalty *= TIGHTENING
         self._begin_stages(self._anchor.tau, keep_multipliers=False)
         self.descent.line_search.ceiling = CEILING * max(1.0, float(np.abs(point.c).sum()))
 
+    @subroutine
     def _has_outgrown_scaling(self) -> bool:
         errors = self.errors
         is_steep = errors.steepest_row > STEEPEST_ROW or errors.steepest_objective > STEEPEST_OBJECTIVE
@@ -122,14 +152,13 @@ class StagedRun:
         self.descent.line_search.forget()
         self.descent.proximal = 0.0
 
+    @subroutine
     def _descend(self, last: StepReport) -> StepReport | None:
         if self._schedule.update(self.descent.point.y, self.errors, last):
             self.descent.line_search.forget()
-        return self.descent.step(self._schedule.stage)
+        return self.descent.step(self._schedule.stage, 0.0)
 
     def _solve_quadratic(self) -> StepReport | None:
-        if not self._may_be_convex_qp:
-            return None
         self._may_be_convex_qp = False
         tau = final_tau(self._form, self._settings.tol, self.errors.size)
         stage = Stage(self._form.omega, np.zeros(self._form.m), tau, self._schedule.stage.damping)

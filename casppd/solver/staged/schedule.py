@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from casppd.arrays import Floats
+from casppd.compilation import kernel, record, subroutine
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import StepKind, StepReport
 from casppd.solver.state.optimality import Errors
@@ -32,39 +33,53 @@ MOST_HELD = 8  # steps
 PENALTY_PER_ERROR = 1e-6
 
 
+@kernel
 def lower_tau(tau: float, floor: float) -> float:
     return max(floor, min(TAU_FACTOR * tau, tau**TAU_POWER))
 
 
+@kernel
 def penalty_for(error: float, tol: float) -> float:
     """The working penalty falls with the error, so that it does not slow down Newton's method."""
     return min(FIRST_PENALTY, PENALTY_PER_ERROR * max(error, tol))
 
 
+@kernel
 def final_tau(form: Form, tol: float, size: float) -> float:
     """The user's barrier weight, or one that passes the optimality test."""
     return form.tau or FINAL_TAU * tol * min(1.0, size)
 
 
+@kernel
+def _set_penalty(form: Form, penalty: float, reference: Floats, stage: Stage) -> None:
+    for i in range(len(reference)):
+        # A row that was scaled down has large multipliers, and keeps the penalty of the user's units.
+        w = max(SMALLEST_PENALTY, penalty * min(max(form.units.row[i], SMALLEST_SHARE), 1.0) ** 2)
+        stage.penalty[i], stage.shift[i] = form.omega[i] + w, w * reference[i]
+
+
+@record
 class Schedule:
+    stage: Stage
+    _form: Form
+    _tol: float
+    _w: float  # the working penalty
+    _error: float  # this and the next as they were when the reference last moved
+    _primal: float
+    _held: int
+
     def __init__(
         self, form: Form, tol: float, tau: float, penalty: float, reference: Floats | None, is_rescaled: bool
     ) -> None:
         self._form, self._tol = form, tol
         self._w = penalty
-        # A row that was scaled down has large multipliers, and keeps the penalty of the user's units.
-        self._row_share = np.clip(form.units.row, SMALLEST_SHARE, 1.0) ** 2
         damping = 0.0 if form.tau else RESCALED_DAMPING if is_rescaled else DAMPING
         self.stage = Stage(np.empty(form.m), np.empty(form.m), max(tau, form.tau), damping)
-        self._move_reference(np.zeros(form.m) if reference is None else reference)
+        _set_penalty(form, self._w, np.zeros(form.m) if reference is None else reference, self.stage)
         self._error = self._primal = math.inf
         self._held = 0
 
-    def _move_reference(self, y: Floats) -> None:
-        w = np.maximum(SMALLEST_PENALTY, self._w * self._row_share)
-        np.add(self._form.omega, w, out=self.stage.penalty)
-        np.multiply(y, w, out=self.stage.shift)
-
+    @kernel
     def update(self, y: Floats, errors: Errors, step: StepReport) -> bool:
         """Begin a new stage if the last step has earned one."""
         lowered = self._update_barrier(errors, step)
@@ -73,13 +88,17 @@ class Schedule:
             return lowered
         return self._update_penalty(y, errors) or lowered
 
+    def _set_tau(self, tau: float) -> None:
+        self.stage = Stage(self.stage.penalty, self.stage.shift, tau, self.stage.damping)
+
+    @subroutine
     def _update_barrier(self, errors: Errors, step: StepReport) -> bool:
         tau, size = self.stage.tau, errors.size / max(1.0, self.stage.damping * errors.largest_z)
         if errors.violation <= self._tol and errors.own_violation > UNMET:
             # The barrier keeps tiny variables from a row that is met only because all its terms are tiny.
             size /= min(max(1.0, errors.largest_y), MOST_DEEPENING)
         floor = final_tau(self._form, self._tol, size)
-        stage_error = errors.of_stage
+        stage_error = max(errors.stage_primal, errors.dual, errors.stage_complementarity)
         while stage_error <= STAGE_SOLVED * tau and errors.primal <= STAGE_FEASIBLE * tau and tau > floor:
             tau = lower_tau(tau, floor)
             stage_error = max(stage_error, errors.complementarity - tau)
@@ -88,9 +107,10 @@ class Schedule:
             tau = min(tau, lower_tau(tau, floor))
         if tau == self.stage.tau:
             return False
-        self.stage = Stage(self.stage.penalty, self.stage.shift, tau, self.stage.damping)
+        self._set_tau(tau)
         return True
 
+    @subroutine
     def _update_penalty(self, y: Floats, errors: Errors) -> bool:
         error = errors.scaled
         # What is left of the infeasibility is the penalty's doing, not the linearisation's.
@@ -105,6 +125,6 @@ class Schedule:
                 return False
             self._w *= PENALTY_FACTOR
         self._w = max(SMALLEST_PENALTY, min(self._w, penalty_for(error, self._tol)))
-        self._move_reference(y)
+        _set_penalty(self._form, self._w, y, self.stage)
         self._error, self._primal = min(error, self._error), errors.primal
         return True

@@ -54,20 +54,20 @@ def _is_flat_on_a_bound(form: Form, point: Point, tol: float) -> bool:
     """Such as a product of zeros: stationary to second order, but only the interior can tell if it is a minimum."""
     if largest(form.gradient) > tol or not (point.gap < NEAR_GAP).any():
         return False
-    form.load_hessian(point.z, point.y)
+    form.load_hessian(point)
     return largest(form.kkt.hessian) <= tol
 
 
 def warm_start(form: Form, monitor: Monitor, test: OptimalityTest) -> Start | None:
     """A start that keeps the guess, if multipliers came with it or it is nearly optimal."""
-    guess, given, tol = form.guess, form.multiplier_guess, monitor.settings.tol
-    if given is None and form.is_quadratic and not guess.any():  # no guess, and fitting costs several of a QP's steps
+    guess, is_given, tol = form.guess, form.has_multipliers, monitor.settings.tol
+    if not is_given and form.is_quadratic and not guess.any():  # no guess, and fitting costs several of a QP's steps
         return None
     point = place(form, guess, WARM_PUSH)
-    if point is None or (given is None and largest(point.c) > GOOD_GUESS) or not form.differentiate(point):
+    if point is None or (not is_given and largest(point.c) > GOOD_GUESS) or not form.differentiate(point):
         return None
-    if given is not None:
-        point.y[:] = given
+    if is_given:
+        form.load_multipliers(point)
         errors = fit_bound_multipliers(form, test, point)
     elif not _is_flat_on_a_bound(form, point, tol) and (fitted := fit_all_multipliers(form, monitor, test, point)):
         errors = fitted

@@ -1,8 +1,10 @@
 """What the solver needs of a problem:  min f(z)  s.t.  c(z) = 0,  l <= z <= u."""
 
-from typing import NamedTuple, Protocol
+import abc
+from typing import NamedTuple
 
 from casppd.arrays import Floats
+from casppd.compilation import record
 from casppd.linalg.kkt import KKTSystem
 from casppd.linalg.projection import Projection
 from casppd.solver.state.point import Bounds, Point
@@ -29,7 +31,8 @@ def convert(point: Point, bounds: Bounds, old: Units, new: Units) -> None:
     point.f[0] *= weight
 
 
-class Form(Protocol):
+@record
+class Form(abc.ABC):
     n: int
     m: int
     bounds: Bounds
@@ -38,6 +41,7 @@ class Form(Protocol):
     tau: float  # the user's barrier weight for the scaled objective
     is_quadratic: bool  # f is quadratic and c is affine
     has_hessian: bool
+    has_multipliers: bool  # for the guess
 
     kkt: KKTSystem  # holds the Jacobian and the Hessian
     gradient: Floats
@@ -45,25 +49,33 @@ class Form(Protocol):
     objective_weight: float  # 1, or 0 while only feasibility is sought
 
     @property
+    @abc.abstractmethod
     def guess(self) -> Floats: ...
 
-    @property
-    def multiplier_guess(self) -> Floats | None: ...
+    @abc.abstractmethod
+    def load_multipliers(self, point: Point) -> None:
+        """Set y to those that came with the guess."""
 
+    @abc.abstractmethod
     def set_units(self, units: Units) -> None:
         """Go back to an earlier scaling."""
 
+    @abc.abstractmethod
     def rescale(self, point: Point) -> None:
         """Scale anew at the point, where the form is differentiated, and bring the point into the new units."""
 
+    @abc.abstractmethod
     def evaluate(self, point: Point) -> bool:
         """Fill in point.f and point.c; False if they are not finite."""
 
-    def complete(self, z: Floats) -> None:
-        """Give the variables that the user did not guess the values that best fit the others."""
+    @abc.abstractmethod
+    def complete(self, point: Point) -> bool:
+        """Fit the variables that the user did not guess to the others; False if there are none."""
 
+    @abc.abstractmethod
     def differentiate(self, point: Point) -> bool:
         """Fill in the gradient and the Jacobian; False if they are not finite."""
 
-    def load_hessian(self, z: Floats, y: Floats) -> None:
+    @abc.abstractmethod
+    def load_hessian(self, point: Point) -> None:
         """Fill in the Hessian of the Lagrangian, with zero where it is not finite."""

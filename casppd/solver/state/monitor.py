@@ -6,6 +6,8 @@ from collections.abc import Callable
 from time import perf_counter
 from typing import NamedTuple
 
+from casppd.arrays import copy
+from casppd.compilation import kernel, record, subroutine
 from casppd.solver.state.optimality import NOTICEABLE_GRADIENT, Errors
 from casppd.solver.state.point import Point, new_point
 from casppd.solver.state.settings import Settings
@@ -15,20 +17,11 @@ CLEAR_GAIN = 0.5
 OTHER_OBJECTIVE = 1e-4  # relative
 
 
-class StepKind(enum.Enum):
-    """Why a step was taken, and its letter in the log."""
+class StepKind(enum.IntEnum):
+    """Why a step was taken."""
 
-    START = " "
-    RETRY = "s"
-    LOWER_COST = "f"
-    FILTER = "h"
-    LOWER_PHI = "p"
-    TINY = "t"
-    QUADRATIC = "q"
-    FEASIBILITY = "r"
-    NEGATIVE_CURVATURE = "n"
-    WATCHDOG = "w"
-    EXTRA_NEWTON = "N"
+    START, RETRY, LOWER_COST, FILTER, LOWER_PHI, TINY, QUADRATIC, FEASIBILITY = range(8)
+    NEGATIVE_CURVATURE, WATCHDOG, EXTRA_NEWTON, REFUSED = range(8, 12)
 
 
 class StepReport(NamedTuple):
@@ -39,6 +32,12 @@ class StepReport(NamedTuple):
     trials: int = 0
     kind: StepKind = StepKind.START
     is_corrected: bool = False  # to second order
+
+
+@subroutine
+def jump(kind: StepKind) -> StepReport:
+    """The report of a step that no line search has found."""
+    return StepReport(0.0, 0.0, 0.0, 0.0, 0, kind, False)
 
 
 class Record(NamedTuple):
@@ -54,21 +53,35 @@ class Record(NamedTuple):
 Observer = Callable[[int, Record, Point], bool]
 
 
+@record
 class Monitor:
+    inner_iterations: int
+    factorisations: int
+    factorisation_time: float
+    solve_time: float
+    projection_time: float
+    best: Point | None
+    best_errors: Errors | None
+    _tol: float
+    _records_left: int
+    _inner_reported: int
+
     def __init__(self, settings: Settings, started: float, observer: Observer | None = None) -> None:
         self.settings, self._observer = settings, observer
         self._deadline = started + settings.max_wall_time
         self.history: list[Record] = []
         self.inner_iterations = self.factorisations = 0
         self.factorisation_time = self.solve_time = self.projection_time = 0.0
-        self.best: Point | None = None
-        self.best_errors: Errors | None = None
+        self.best = self.best_errors = None
         self.gradient_norm: float | None = None  # of phi, under the paper's method
-        self._inner_reported = 0
+        self._tol, self._records_left, self._inner_reported = settings.tol, settings.max_iter + 1, 0
 
     @property
     def iterations(self) -> int:
         return max(len(self.history) - 1, 0)
+
+    def now(self) -> float:
+        return perf_counter()
 
     def check_clock(self) -> float:
         now = perf_counter()
@@ -76,27 +89,39 @@ class Monitor:
             raise Stop(Status.TIME_LIMIT)
         return now
 
-    def record(self, point: Point, errors: Errors, tau: float, step: StepReport) -> None:
-        if len(self.history) > self.settings.max_iter:
-            raise Stop(Status.ITERATION_LIMIT)
-        inner, self._inner_reported = self.inner_iterations - self._inner_reported, self.inner_iterations
-        record = Record(point.f[1], errors.violation, errors.stationarity, tau, inner, step)
-        self.history.append(record)
-        if self._improves(point, errors):
-            self.keep(point, errors)
-        if self._observer is not None and self._observer(self.iterations, record, point):
+    def _stop_at_limit(self) -> None:
+        raise Stop(Status.ITERATION_LIMIT)
+
+    def _publish(self, entry: Record, point: Point) -> None:
+        self.history.append(entry)
+        if self._observer is not None and self._observer(self.iterations, entry, point):
             raise Stop(Status.USER_STOP)
 
+    @kernel
+    def record(self, point: Point, errors: Errors, tau: float, step: StepReport) -> None:
+        if self._records_left <= 0:
+            self._stop_at_limit()
+        inner, self._inner_reported = self.inner_iterations - self._inner_reported, self.inner_iterations
+        self._records_left -= 1
+        if self._improves(point, errors):
+            self.keep(point, errors)
+        self._publish(Record(point.f[1], errors.violation, errors.stationarity, tau, inner, step), point)
+
     def begin_iteration(self) -> None:
-        if self.iterations >= self.settings.max_iter:
-            raise Stop(Status.ITERATION_LIMIT)
+        if self._records_left <= 0:
+            self._stop_at_limit()
         self.check_clock()
 
+    def _make_room(self, like: Point) -> None:
+        self.best = new_point(len(like.z), len(like.y), len(like.gap))
+
+    @kernel
     def keep(self, point: Point, errors: Errors) -> None:
         """Make this the point that the solve returns, unless a better one follows."""
         if self.best is None:
-            self.best = new_point(len(point.z), len(point.y), len(point.gap))
-        self.best.data[:] = point.data
+            self._make_room(point)
+        if self.best is not None:
+            copy(point.data, self.best.data)
         self.best_errors = errors
 
     def disprove_best(self) -> None:
@@ -104,29 +129,27 @@ class Monitor:
         if self.best_errors is not None:
             self.best_errors = self.best_errors._replace(error=math.inf, is_acceptable=False)
 
+    @subroutine
     def _improves(self, point: Point, errors: Errors) -> bool:
         """The one rule for the point to return: acceptable, or else feasible and low, or else least infeasible."""
-        if self.best is None or (best := self.best_errors) is None:
+        kept, best, tol = self.best, self.best_errors, self._tol
+        if kept is None or best is None:
             return True
         if not best.is_acceptable:
             if best.is_feasible:
-                return errors.is_acceptable or errors.is_feasible and bool(point.f[1] <= self.best.f[1])
+                return errors.is_acceptable or errors.is_feasible and point.f[1] <= kept.f[1]
             return errors.violation <= best.violation
-        if errors.is_acceptable and errors.error <= max(CLEAR_GAIN * best.error, self.settings.tol):
+        if errors.is_acceptable and errors.error <= max(CLEAR_GAIN * best.error, tol):
             return True
         # It is no solution if a feasible point is clearly lower, or if its objective was owed to its violation.
-        rise = (point.f[1] - self.best.f[1]) / max(abs(self.best.f[1]), best.size / best.units.objective)
-        if errors.is_acceptable and abs(rise) <= self.settings.tol and errors.stationarity < best.stationarity:
+        rise = (point.f[1] - kept.f[1]) / max(abs(kept.f[1]), best.size / best.units.objective)
+        if errors.is_acceptable and abs(rise) <= tol and errors.stationarity < best.stationarity:
             return errors.error <= (1.0 + OTHER_OBJECTIVE) * best.error
-        if abs(rise) <= OTHER_OBJECTIVE or best.error <= self.settings.tol and rise > 0.0:
+        if abs(rise) <= OTHER_OBJECTIVE or best.error <= tol and rise > 0.0:
             return False
         if rise < 0.0:
-            return errors.violation <= max(best.violation, self.settings.tol)
-        return (
-            self.settings.tol < best.violation
-            and errors.violation <= CLEAR_GAIN * best.violation
-            and best.violation >= best.error
-        )
+            return errors.violation <= max(best.violation, tol)
+        return tol < best.violation and errors.violation <= CLEAR_GAIN * best.violation and best.violation >= best.error
 
     def final_status(self, status: Status) -> Status:
         """What is claimed for that point. A solve that could go no further may have succeeded all the same."""

@@ -51,7 +51,7 @@ class Direction(NamedTuple):
 @kernel
 def push_inside(bounds: Bounds, z: Floats, gap: Floats, push: float) -> None:
     """Move z inside every bound by `push`, relative to the bound and to the width, and measure the gaps."""
-    variable, sign, value, width = bounds
+    variable, sign, value, width = bounds.variable, bounds.sign, bounds.value, bounds.width
     for k in range(len(variable)):
         least = push * min(max(1.0, abs(value[k])), width[k])
         gap[k] = least
@@ -73,7 +73,7 @@ def longest_step(bounds: Bounds, gap: Floats, step: Floats) -> float:
 @kernel
 def move(bounds: Bounds, start: Point, direction: Direction, alpha: float, tau: float, end: Point) -> float:
     """end = start + alpha * direction. Return the largest relative change in z."""
-    variable, sign, value, _ = bounds
+    variable, sign, value = bounds.variable, bounds.sign, bounds.value
     step, n = direction.step, len(start.z)
     change = 0.0
     for j in range(n):

@@ -1,8 +1,9 @@
 """Judging a run of iterates: has it converged, diverged or stalled?"""
 
 import math
+from typing import NamedTuple
 
-from casppd.arrays import largest
+from casppd.compilation import record, subroutine
 from casppd.solver.state.form import Units
 from casppd.solver.state.monitor import StepReport
 from casppd.solver.state.optimality import NOTICEABLE_GRADIENT, Errors
@@ -30,20 +31,48 @@ LOWER = 1e-6  # relative, of the objective
 FLIGHT_WINDOWS, FLIGHT_GROWTH, FLIGHT_DEPTH = 3, 1.2, 1e4
 
 
+@subroutine
 def has_settled(step: StepReport | None) -> bool:
     return step is None or (step.trials > 0 and step.change <= SETTLED_CHANGE)
 
 
-class Progress:
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        self._polishing = self._acceptable = self._tiny = self._blocked = 0
-        self._least_primal = self._least_error = self._violation = self._finest = math.inf
-        self._first_primal = 0.0
-        self._steps, self._lows, self._earlier_lows = 0, [math.inf] * 3, [math.inf] * 3
+class _Lows(NamedTuple):
+    primal: float
+    error: float
+    objective: float
 
+
+_NO_LOWS = _Lows(math.inf, math.inf, math.inf)
+
+
+@record
+class Progress:
+    _tol: float
+    _has_penalty: bool
+    _first_primal: float
+    # The lowest so far.
+    _violation: float
+    _least_error: float
+    _least_primal: float
+    _finest: float
+    _lows: _Lows  # in this window
+    _earlier_lows: _Lows
+    # Counts of steps.
+    _steps: int
+    _polishing: int
+    _acceptable: int
+    _tiny: int
+    _blocked: int
+
+    def __init__(self, settings: Settings) -> None:
+        self._tol, self._has_penalty, self._first_primal = settings.tol, settings.omega > 0.0, 0.0
+        self._steps = self._polishing = self._acceptable = self._tiny = self._blocked = 0
+        self._least_primal = self._least_error = self._violation = self._finest = math.inf
+        self._lows = self._earlier_lows = _NO_LOWS
+
+    @subroutine
     def has_converged(self, errors: Errors, step: StepReport | None) -> bool:
-        tol = self._settings.tol
+        tol = self._tol
         if not errors.error <= tol:
             return False
         gains = errors.own_violation > OWN_VIOLATION * tol and errors.violation < GAIN * self._violation
@@ -54,41 +83,59 @@ class Progress:
         is_still = step is None or step.trials > 0 and step.change <= TINY_CHANGE and self._polishing > 2
         return is_clean or is_still or self._polishing > POLISHING_STEPS
 
+    @subroutine
     def has_exploded(self, errors: Errors) -> bool:
         self._first_primal = self._first_primal or max(1.0, errors.primal)
         return errors.primal > RUNAWAY * self._first_primal
 
+    @subroutine
     def has_stalled(self, errors: Errors, step: StepReport) -> bool:
-        is_refining = errors.own_violation > OWN_VIOLATION * self._settings.tol and errors.primal < GAIN * self._finest
+        is_refining = errors.own_violation > OWN_VIOLATION * self._tol and errors.primal < GAIN * self._finest
         idle = not (errors.error < GAIN * self._least_error or is_refining)
         self._least_error, self._finest = min(self._least_error, errors.error), min(self._finest, errors.primal)
         self._acceptable = (
-            self._acceptable + 1 if idle and (errors.is_acceptable or self._acceptable and errors.is_feasible) else 0
+            self._acceptable + 1
+            if idle and (errors.is_acceptable or self._acceptable > 0 and errors.is_feasible)
+            else 0
         )
-        self._tiny = self._tiny + 1 if idle and step.trials and step.change < TINY_CHANGE else 0
-        if errors.primal < GAIN * self._least_primal or errors.violation <= self._settings.tol or self._settings.omega:
+        self._tiny = self._tiny + 1 if idle and step.trials > 0 and step.change < TINY_CHANGE else 0
+        if errors.primal < GAIN * self._least_primal or errors.violation <= self._tol or self._has_penalty:
             self._least_primal, self._blocked = errors.primal, 0
         else:
             is_blocked = step.alpha_primal < BLOCKED_ALPHA or errors.largest_y > HUGE_MULTIPLIER
             self._blocked = self._blocked + 1 if is_blocked else 0
         return self._acceptable >= ACCEPTABLE_STEPS or self._tiny >= TINY_STEPS or self._blocked >= BLOCKED_STEPS
 
+    @subroutine
     def is_going_nowhere(self, errors: Errors, objective: float) -> bool:
         """Whether a whole window of steps has set no record in the violation, the error or the objective.
 
         The first window's objectives do not count, as they may be far from feasible.
         """
-        self._lows = lows = list(map(min, self._lows, (errors.primal, errors.scaled, objective)))
+        lows, earlier = self._lows, self._earlier_lows
+        lows = _Lows(min(lows.primal, errors.primal), min(lows.error, errors.scaled), min(lows.objective, objective))
         self._steps += 1
+        self._lows = lows if self._steps % WINDOW else _NO_LOWS
         if self._steps % WINDOW:
             return False
-        (primal, error, lowest), self._lows = self._earlier_lows, [math.inf] * 3
-        self._earlier_lows = [min(primal, lows[0]), min(error, lows[1]), lows[2] if self._steps > WINDOW else math.inf]
-        return lows[0] >= GAIN * primal and lows[1] >= GAIN * error and lows[2] >= lowest - LOWER * abs(lowest)
+        lowest = lows.objective if self._steps > WINDOW else math.inf
+        self._earlier_lows = _Lows(min(earlier.primal, lows.primal), min(earlier.error, lows.error), lowest)
+        is_level = lows.objective >= earlier.objective - LOWER * abs(earlier.objective)
+        return lows.primal >= GAIN * earlier.primal and lows.error >= GAIN * earlier.error and is_level
 
 
+@record
 class Flight:
     """Watches for an objective that falls without end, in the units of the start."""
+
+    is_far_out: bool
+    is_deep: bool
+    _units: Units
+    _start: float
+    _unit: float
+    _depth: float
+    _steps: int
+    _windows: int
 
     def __init__(self, units: Units, objective: float) -> None:
         self._units, self._start = units, objective * units.objective
@@ -96,10 +143,13 @@ class Flight:
         self._steps, self._windows, self._depth = 0, 0, 0.0
         self.is_far_out = self.is_deep = False
 
+    @subroutine
     def has_diverged(self, point: Point, errors: Errors) -> bool:
         depth, size = self._start - point.f[1] * self._units.objective, errors.largest_z
         if errors.units is not self._units:
-            size = largest(point.z * errors.units.variable / self._units.variable)
+            size = 0.0
+            for j in range(len(point.z)):
+                size = max(size, abs(point.z[j]) * errors.units.variable[j] / self._units.variable[j])
         self.is_deep, self.is_far_out = depth > FLIGHT_DEPTH * self._unit, depth > FAR_OUT * self._unit
         self._steps += 1
         if self._steps % WINDOW == 0:

@@ -12,7 +12,7 @@ import numpy as np
 
 from casppd.arrays import EPSILON, Floats
 from casppd.compilation import kernel
-from casppd.linalg.kkt import Matrix
+from casppd.linalg.kkt import Matrix, multiply_jacobian
 from casppd.solver.state.point import Bounds, Point
 
 ROUNDING = 10 * EPSILON  # relative, of a value of phi
@@ -38,27 +38,21 @@ class Merit(NamedTuple):
 
 
 @kernel
-def _merit(bounds: Bounds, stage: Stage, point: Point) -> tuple[float, float, float]:
-    barrier, product = 0.0, 1.0
-    for k in range(len(point.gap)):
-        product *= point.gap[k]
+def merit(bounds: Bounds, stage: Stage, point: Point) -> Merit:
+    gap, width, product, logarithm, one_sided = point.gap, bounds.width, 1.0, 0.0, 0.0
+    for k in range(len(gap)):
+        product *= gap[k]
         if not 1.0 / PRODUCT_RANGE < product < PRODUCT_RANGE:
-            barrier -= np.log(product)
-            product = 1.0
-        if bounds.width[k] == np.inf:
-            barrier += stage.damping * point.gap[k]
-    base = point.f[0] + stage.tau * (barrier - np.log(product))
+            logarithm, product = logarithm + np.log(product), 1.0
+        one_sided += gap[k] if width[k] == np.inf else 0.0
+    base = point.f[0] + stage.tau * (stage.damping * one_sided - logarithm - np.log(product))
     primal = dual = residual = 0.0
     for i in range(len(point.c)):
         shifted, penalty, y = point.c[i] + stage.shift[i], stage.penalty[i], point.y[i]
         primal += shifted * shifted / penalty
         dual += penalty * y * y
         residual += abs(shifted - penalty * y)
-    return base + primal / 2, base + dual / 2, residual
-
-
-def merit(bounds: Bounds, stage: Stage, point: Point) -> Merit:
-    return Merit(*_merit(bounds, stage, point))
+    return Merit(base + primal / 2, base + dual / 2, residual)
 
 
 @kernel
@@ -66,19 +60,16 @@ def slopes(
     bounds: Bounds, stage: Stage, point: Point, gradient: Floats, matrix: Matrix, step: Floats, change: Floats
 ) -> tuple[float, float]:
     """The derivatives of phi and of the cost along `step`. Leaves J step in `change`."""
-    n, m = len(gradient), len(change)
-    base = 0.0
+    n, damping, base, barrier = len(gradient), stage.damping, 0.0, 0.0
     for j in range(n):
         base += gradient[j] * step[j]
     for k in range(len(point.gap)):
-        damping = stage.damping if bounds.width[k] == np.inf else 0.0
-        base += stage.tau * (damping - 1.0 / point.gap[k]) * bounds.sign[k] * step[bounds.variable[k]]
-    for i in range(m):
-        change[i] = 0.0
-    for entry in range(matrix.jacobian_start, matrix.jacobian_end):
-        change[matrix.row[entry] - n] += matrix.value[entry] * step[matrix.column[entry]]
+        pull = (damping if bounds.width[k] == np.inf else 0.0) - 1.0 / point.gap[k]
+        barrier += pull * bounds.sign[k] * step[bounds.variable[k]]
+    base += stage.tau * barrier
+    multiply_jacobian(matrix, n, step, change)
     primal = dual = 0.0
-    for i in range(m):
+    for i in range(len(change)):
         primal += (point.c[i] + stage.shift[i]) / stage.penalty[i] * change[i]
         dual += stage.penalty[i] * point.y[i] * step[n + i]
     return base + primal, base + dual

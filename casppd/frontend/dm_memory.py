@@ -1,0 +1,59 @@
+"""Copying the numbers of a casadi.DM in one piece, where its wrapper would convert them one by one.
+
+A DM is a sparsity followed by a std::vector. That layout is CasADi's own affair, so it is checked on a probe, and
+at each use. Where it does not hold, the copy is refused.
+"""
+
+import ctypes
+import functools
+
+import casadi as ca
+import numpy as np
+
+from casppd.arrays import Floats
+from casppd.compilation import intrinsic, kernel
+
+_WORDS = 5  # of a DM: padding, a pointer to the sparsity, and the vector's three
+_PROBE = (3.0, -1.0, 4.0)
+_DOUBLE_BYTES = 8
+
+_array_between = intrinsic("array_between")
+
+
+@functools.cache
+def _vector_offset() -> int | None:
+    """Of the pointers to the first number and beyond the last."""
+    probe = ca.DM(_PROBE)
+    words = (ctypes.c_size_t * _WORDS).from_address(int(probe.this))
+    for place in range(1, _WORDS - 2):
+        if words[place + 1] - words[place] == _DOUBLE_BYTES * len(_PROBE) and words[place + 2] >= words[place + 1]:
+            is_right = tuple((ctypes.c_double * len(_PROBE)).from_address(words[place])) == _PROBE
+            return place * ctypes.sizeof(ctypes.c_size_t) if is_right else None
+    return None
+
+
+@kernel
+def _copy(vector_address: int, values: Floats, is_writing: bool) -> bool:
+    stored = _array_between(vector_address)
+    if len(stored) != len(values):
+        return False
+    source, target = (values, stored) if is_writing else (stored, values)
+    for k in range(len(values)):
+        target[k] = source[k]
+    return True
+
+
+def _transfer(matrix: ca.DM, values: Floats, is_writing: bool) -> bool:
+    offset = _vector_offset()
+    return offset is not None and _copy(int(matrix.this) + offset, values, is_writing)
+
+
+def to_matrix(values: Floats, dense: ca.Sparsity) -> ca.DM:
+    matrix = ca.DM.ones(dense)
+    return matrix if _transfer(matrix, values, True) else ca.DM(dense, values)
+
+
+def from_matrix(matrix: ca.DM, size: int) -> Floats:
+    """All its `size` elements, by columns."""
+    values = np.empty(size)
+    return values if _transfer(matrix, values, False) else np.fromiter(matrix.elements(), float, size)
