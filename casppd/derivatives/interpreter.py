@@ -2,27 +2,15 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
-from casppd.arrays import Flags, Floats, Indices, IntegerTable
-from casppd.compilation import kernel, subroutine, threaded_kernel
+from casppd.arrays import Floats, Indices, IntegerTable
+from casppd.compilation import subroutine, threaded_kernel
 from casppd.derivatives import operations as ops
-from casppd.derivatives.graph import Graph
+from casppd.derivatives.assembler import FUSED, INSTRUCTION, NUMBERS
 from casppd.derivatives.sines import sines
-from casppd.linalg.lanes import WIDTH, add, broadcast, divide, load, multiply, square_root, store, subtract, zero_unless
-
-# Instructions beyond the graph's operations. A constant operand is a number, not a register.
-MUL_ADD, MUL_SUB, SUB_MUL, SCALE, SCALE_ADD = range(ops.UNKNOWN + 1, ops.UNKNOWN + 6)
-INSTRUCTION = 5  # numbers: the operation, its result, three operands
+from casppd.linalg.lanes import WIDTH, add, broadcast, divide, load, multiply, square_root, store, zero_unless
 
 # The columns of a step. One without copies is a range of linear terms, not of instructions.
 BEGIN, END, COPIES, STRIDE, GATHER, SCATTER, OUTPUTS, STAGE = range(8)
-
-
-class Tape(NamedTuple):
-    code: Indices
-    numbers: Floats  # one for each instruction
-    registers: int
 
 
 class Code(NamedTuple):
@@ -37,105 +25,6 @@ class Code(NamedTuple):
     linear_target: Indices
     linear_source: Indices
     linear_weight: Floats
-
-
-@kernel
-def _select(graph: Graph, uses: Indices, wanted: Flags, plan: IntegerTable, numbers: Floats) -> None:
-    """Give each node its instruction (operation, then operands or -1), fusing products that have one use."""
-    op, value = graph.op, graph.value
-    for node in graph.outputs:
-        uses[node] += 2
-        wanted[node] = 1
-    for node in range(len(op) - 1, -1, -1):
-        if uses[node] and op[node] > ops.CONSTANT:
-            uses[graph.a[node]] += 1
-            uses[graph.b[node]] += 1
-    for node in range(len(op)):
-        kind, a, b, c = op[node], graph.a[node], graph.b[node], -1
-        number = value[node]
-        if kind <= ops.CONSTANT:
-            a = b = -1
-        elif kind == ops.SQ:
-            kind = ops.MUL
-        elif kind == ops.NEG or kind == ops.TWICE:
-            kind, b, number = SCALE, -1, -1.0 if kind == ops.NEG else 2.0
-        elif kind == ops.MUL and (op[a] == ops.CONSTANT or op[b] == ops.CONSTANT):
-            a, b = (b, a) if op[a] == ops.CONSTANT else (a, b)
-            kind, b, number = SCALE, -1, value[b]
-        elif kind == ops.ADD or kind == ops.SUB:
-            if uses[b] == 1 and plan[b, 0] == SCALE:
-                kind, number, a, b, c = SCALE_ADD, numbers[b] if kind == ops.ADD else -numbers[b], plan[b, 1], -1, a
-            elif uses[b] == 1 and plan[b, 0] == ops.MUL:
-                kind, a, b, c = MUL_ADD if kind == ops.ADD else SUB_MUL, plan[b, 1], plan[b, 2], a
-            elif uses[a] == 1 and plan[a, 0] == ops.MUL:
-                kind, a, b, c = MUL_ADD if kind == ops.ADD else MUL_SUB, plan[a, 1], plan[a, 2], b
-            elif uses[a] == 1 and plan[a, 0] == SCALE and kind == ops.ADD:
-                kind, number, a, b, c = SCALE_ADD, numbers[a], plan[a, 1], -1, b
-        plan[node, 0], plan[node, 1], plan[node, 2], plan[node, 3], numbers[node] = kind, a, b, c, number
-    # From here on `uses` is the last node that reads each.
-    for node in range(len(op)):
-        uses[node] = node
-    for node in range(len(op) - 1, -1, -1):
-        for k in range(1, 4 if wanted[node] else 1):
-            if plan[node, k] >= 0 and not wanted[plan[node, k]] or plan[node, k] >= 0 and uses[plan[node, k]] < node:
-                wanted[plan[node, k]], uses[plan[node, k]] = 1, node
-
-
-@kernel
-def _allocate(
-    plan: IntegerTable,
-    given: Floats,
-    last: Indices,
-    wanted: Flags,
-    outputs: IntegerTable,
-    work: IntegerTable,
-    tape: Tape,
-) -> tuple[int, int]:
-    """Write the instructions on as few registers as will do; return how many there are of both.
-
-    `outputs` has the output nodes in ascending order, and their numbers.
-    """
-    register, free = work[0], work[1]
-    count = registers = spare = output = 0
-    for node in range(len(plan)):
-        if not wanted[node]:
-            continue
-        at = INSTRUCTION * count
-        tape.code[at], tape.code[at + 2], tape.numbers[count] = plan[node, 0], node, given[node]
-        for k in range(1, 4):
-            operand = plan[node, k]
-            if operand >= 0:
-                tape.code[at + 1 + k] = register[operand]
-                if last[operand] == node:
-                    free[spare], last[operand] = register[operand], 0
-                    spare += 1
-        if spare:
-            spare -= 1
-            register[node] = free[spare]
-        else:
-            register[node] = registers
-            registers += 1
-        tape.code[at + 1] = register[node]
-        count += 1
-        while output < outputs.shape[1] and outputs[0, output] == node:
-            at = INSTRUCTION * count
-            tape.code[at], tape.code[at + 1], tape.code[at + 2] = ops.OUTPUT, outputs[1, output], register[node]
-            count, output = count + 1, output + 1
-        if last[node] == node:
-            free[spare] = register[node]
-            spare += 1
-    return count, registers
-
-
-def assemble(graph: Graph) -> Tape:
-    size, order = len(graph.op), np.argsort(graph.outputs)
-    last, wanted = np.zeros(size, np.uint32), np.zeros(size, np.uint8)
-    plan, numbers = np.empty((size, 4), np.int64), np.empty(size)
-    _select(graph, last, wanted, plan, numbers)
-    tape = Tape(np.zeros(INSTRUCTION * (size + len(order)), np.uint32), np.zeros(size + len(order)), 0)
-    outputs = np.stack((graph.outputs[order], order)).astype(np.int64)
-    count, registers = _allocate(plan, numbers, last, wanted, outputs, np.empty((2, size), np.int64), tape)
-    return Tape(tape.code[: INSTRUCTION * count], tape.numbers[:count], registers)
 
 
 @subroutine
@@ -154,34 +43,15 @@ def _run_block(code: Code, step: int, source: Floats, w: Floats, stage: Floats, 
     copies = steps[step, COPIES]
     width = (copies + WIDTH - 1) & -WIDTH
     for k in range(steps[step, BEGIN], steps[step, END]):
-        at, number = INSTRUCTION * k, code.numbers[k]
+        at, number = INSTRUCTION * k, code.numbers[NUMBERS * k]
         op, result, first = instructions[at], instructions[at + 1], instructions[at + 2]
         r, a = result * width, first * width
         b, c = instructions[at + 3] * width, instructions[at + 4] * width
-        if op == ops.MUL:
+        if op == FUSED:
+            s, t = broadcast(number), broadcast(code.numbers[NUMBERS * k + 1])
             for j in range(0, width, WIDTH):
-                store(w, r + j, multiply(load(w, a + j), load(w, b + j)))
-        elif op == MUL_ADD:
-            for j in range(0, width, WIDTH):
-                store(w, r + j, add(multiply(load(w, a + j), load(w, b + j)), load(w, c + j)))
-        elif op == MUL_SUB:
-            for j in range(0, width, WIDTH):
-                store(w, r + j, subtract(multiply(load(w, a + j), load(w, b + j)), load(w, c + j)))
-        elif op == SUB_MUL:
-            for j in range(0, width, WIDTH):
-                store(w, r + j, subtract(load(w, c + j), multiply(load(w, a + j), load(w, b + j))))
-        elif op == SCALE:
-            for j in range(0, width, WIDTH):
-                store(w, r + j, multiply(load(w, a + j), broadcast(number)))
-        elif op == SCALE_ADD:
-            for j in range(0, width, WIDTH):
-                store(w, r + j, add(multiply(load(w, a + j), broadcast(number)), load(w, c + j)))
-        elif op == ops.ADD:
-            for j in range(0, width, WIDTH):
-                store(w, r + j, add(load(w, a + j), load(w, b + j)))
-        elif op == ops.SUB:
-            for j in range(0, width, WIDTH):
-                store(w, r + j, subtract(load(w, a + j), load(w, b + j)))
+                product = multiply(multiply(load(w, a + j), load(w, b + j)), s)
+                store(w, r + j, add(product, multiply(load(w, c + j), t)))
         elif op == ops.DIV:
             for j in range(0, width, WIDTH):
                 store(w, r + j, divide(load(w, a + j), load(w, b + j)))

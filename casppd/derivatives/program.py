@@ -8,6 +8,7 @@ import numpy as np
 from casppd.arrays import Floats, Indices, as_indices
 from casppd.compilation import kernel, record
 from casppd.derivatives import interpreter
+from casppd.derivatives.assembler import INSTRUCTION, assemble
 from casppd.derivatives.evaluator import Buffered
 from casppd.derivatives.interpreter import ADD_UP, BEGIN, COMPUTE, COPIES, END, OUTPUTS, STAGE, Code
 from casppd.derivatives.pattern import Pattern
@@ -96,14 +97,14 @@ class Program:
                     level = direction * int(pattern.levels[own.start])
                     calls.append((level, _CallByCasadi(function, own_inputs[:, own], scatter[:, own])))
                 continue
-            tape = interpreter.assemble(pattern.graph(what))
+            tape = assemble(pattern.graph(what))
             lanes = min(max(REGISTER_FILE // tape.registers & -WIDTH, FEWEST_LANES), MOST_LANES)
             blocks = -(-lengths // lanes)
             even = -(-lengths // blocks) + WIDTH - 1 & -WIDTH  # of a run's blocks, which leaves no small last one
             run = np.repeat(np.arange(len(starts)), blocks)
             offset = (np.arange(len(run)) - (blocks.cumsum() - blocks)[run]) * even[run]
             first, copies = starts[run] + offset, np.minimum(even[run], lengths[run] - offset)
-            end = instructions + len(tape.numbers)
+            end = instructions + len(tape.code) // INSTRUCTION
             columns = (instructions, end, copies, pattern.copies, gather + first, scattered + first, len(scatter))
             steps.append(np.stack(np.broadcast_arrays(*columns, pattern.levels[first]), axis=1)[copies > 0])
             tapes.append(tape)
