@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import Floats, Indices, Integers, as_indices
+from casppd.arrays import Flags, Floats, Indices, Integers, as_indices
 from casppd.compilation import kernel, record, subroutine
 from casppd.derivatives.graph import UNSEEN
 from casppd.linalg.grouping import Triplets, group_by
+from casppd.linalg.lanes import WIDTH, broadcast, load, store, subtract_product
 
 DENSE_ALLOWANCE = 8_000_000  # entries that a Hessian may have whatever the model's size: 4000 variables, dense
 ENTRIES_PER_TERM = 20  # and beyond that for each entry that the patterns compute
@@ -31,6 +32,20 @@ class _Rows(NamedTuple):
     floor: Indices
     start: Integers
     column: Indices
+    is_aligned: Flags  # all its sources have just its own columns, as in the layers of a network
+
+
+@subroutine
+def _is_aligned(rows: _Rows, row: int) -> bool:
+    first, count = rows.start[row], rows.start[row + 1] - rows.start[row]
+    for item in range(rows.item_start[row], rows.item_start[row + 1]):
+        theirs = rows.start[rows.source[item]]
+        if rows.start[rows.source[item] + 1] - theirs != count:
+            return False
+        for k in range(count):
+            if rows.column[theirs + k] != rows.column[first + k]:
+                return False
+    return True
 
 
 @kernel
@@ -47,13 +62,30 @@ def _find_columns(rows: _Rows, first: int, mark: Indices) -> int:
                     rows.column[end], mark[column] = column, row
                     end += 1
         rows.start[row + 1] = end
+        rows.is_aligned[row] = _is_aligned(rows, row)
     return len(rows.floor)
+
+
+@subroutine
+def _combine_aligned(rows: _Rows, row: int, weights: Floats, value: Floats) -> None:
+    """It also overwrites the start of the following rows, which are computed later."""
+    start = rows.start
+    for k in range(0, start[row + 1] - start[row], WIDTH):
+        total = broadcast(0.0)
+        for item in range(rows.item_start[row], rows.item_start[row + 1]):
+            weight = weights[rows.weight[item]]
+            if weight != 0.0:
+                total = subtract_product(total, load(value, start[rows.source[item]] + k), broadcast(-weight))
+        store(value, start[row] + k, total)
 
 
 @subroutine
 def _combine(rows: _Rows, first: int, last: int, weights: Floats, value: Floats, total: Floats) -> None:
     start, column = rows.start, rows.column
     for row in range(first, last):
+        if rows.is_aligned[row] and start[row + 1] + WIDTH <= start[last]:
+            _combine_aligned(rows, row, weights, value)
+            continue
         for k in range(start[row], start[row + 1]):
             total[column[k]] = 0.0
         for item in range(rows.item_start[row], rows.item_start[row + 1]):
@@ -104,7 +136,8 @@ class Chain:
         floor, start = np.zeros(self._end, np.uint32), np.zeros(self._end + 1, np.int64)
         floor[self._jacobian_end + count :] = np.arange(n if second else 0)
         start[: n + 1] = np.arange(n + 1)
-        self._rows = _Rows(item_start, source[order], weight[order], floor, start, np.arange(n, dtype=np.uint32))
+        columns, is_aligned = np.arange(n, dtype=np.uint32), np.zeros(self._end, np.uint8)
+        self._rows = _Rows(item_start, source[order], weight[order], floor, start, columns, is_aligned)
         self._find_columns(DENSE_ALLOWANCE + ENTRIES_PER_TERM * len(weights), self._jacobian_end + count)
 
         self._value, self._total = np.zeros(start[-1]), np.zeros(n)

@@ -23,7 +23,7 @@ SATURATED = 255  # where counts stop
 FIRST_VARYING_LEVEL = 2**31  # what depends on parameters alone is computed before all else
 MOST_REPETITION = 16  # of the nodes, when pieces overlap
 
-VARIES, LINEAR, FEEDS_NONLINEAR, FEEDS_VARYING, ISOLATED = (1 << bit for bit in range(5))
+VARIES, LINEAR, FEEDS_NONLINEAR, FEEDS_VARYING, FEEDS_PRODUCT, ISOLATED = (1 << bit for bit in range(6))
 
 
 class Nodes(NamedTuple):
@@ -81,6 +81,8 @@ def _describe(graph: Graph, variables: int, is_opaque: Flags, nodes: Nodes) -> N
             continue
         a, b = graph.a[node], graph.b[node]
         feeds = (0 if traits[node] & LINEAR else FEEDS_NONLINEAR) | (FEEDS_VARYING if traits[node] & VARIES else 0)
+        if op[node] == ops.PRODUCT or traits[node] & LINEAR and traits[node] & FEEDS_PRODUCT:
+            feeds |= FEEDS_PRODUCT
         traits[a], uses[a] = traits[a] | feeds, min(uses[a] + 1, SATURATED)
         traits[b], uses[b] = traits[b] | feeds, min(uses[b] + (a != b), SATURATED)
         # A call that only CasADi can evaluate is a piece by itself.
@@ -114,6 +116,7 @@ def _lift(graph: Graph, nodes: Nodes) -> None:
         lifted[node] |= (
             traits[node] & ISOLATED != 0
             or (is_shared and traits[node] & (VARIES | FEEDS_VARYING) == FEEDS_VARYING)
+            or (traits[node] & (LINEAR | FEEDS_PRODUCT) == FEEDS_PRODUCT and uses[node] >= HUB)  # the matrix stays one
             or (is_shared and grain[node] >= AT_HUBS and uses[node] >= HUB)
             or (grain[node] >= AT_SHARED_NODES and (is_shared or op == ops.RESULT))
         )
