@@ -88,7 +88,7 @@ def _eliminate_column(
         multiplier = matrix[own + row] * inverse + matrix[other + row] * coupling
         factor.value[first + count] = multiplier
         touched[count] = row
-        count += multiplier != 0.0
+        count += (matrix[own + row] != 0.0) | (matrix[other + row] != 0.0)
     factor.pivot[position] = member[column]
     factor.start[position + 1] = first + count
     for k in range(count):

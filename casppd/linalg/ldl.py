@@ -188,33 +188,55 @@ def _factorise(
     return negatives
 
 
+@subroutine
+def _substitute_forwards(factor: Factor, x: Floats) -> None:
+    pivot, start, row, value = factor.pivot, factor.start, factor.row, factor.value
+    k = 0
+    while k < len(pivot):
+        known, first, end = x[pivot[k]], start[k], start[k + 1]
+        if factor.coupling[k] == 0.0:
+            for entry in range(first, end):
+                x[row[entry]] -= value[entry] * known
+        else:
+            k += 1
+            mate = x[pivot[k]]
+            for entry in range(first, end):
+                x[row[entry]] -= value[entry] * known + value[entry + end - first] * mate
+        k += 1
+
+
+@subroutine
+def _substitute_backwards(factor: Factor, x: Floats) -> None:
+    """Each column is read from its end, so that the unknown that has just been found comes last."""
+    pivot, start, row, value, inverse = factor.pivot, factor.start, factor.row, factor.value, factor.inverse
+    k = len(pivot) - 1
+    while k >= 0:
+        own, first, entry, link = x[pivot[k]], start[k], start[k + 1] - 1, factor.coupling[k - 1] if k else 0.0
+        if link == 0.0:
+            total, other = inverse[k] * own, 0.0  # two sums, which overlap
+            while entry > first:
+                other -= value[entry] * x[row[entry]]
+                total -= value[entry - 1] * x[row[entry - 1]]
+                entry -= 2
+            if entry == first:
+                other -= value[entry] * x[row[entry]]
+            x[pivot[k]] = total + other
+        else:
+            mate, count = x[pivot[k - 1]], entry + 1 - first
+            total, other = inverse[k] * own + link * mate, inverse[k - 1] * mate + link * own
+            while entry >= first:
+                total, other = total - value[entry] * x[row[entry]], other - value[entry - count] * x[row[entry]]
+                entry -= 1
+            x[pivot[k]], x[pivot[k - 1]] = total, other
+            k -= 1
+        k -= 1
+
+
 @kernel
 def substitute(factor: Factor, x: Floats) -> None:
     """Overwrite x with the solution of L D L' x = x."""
-    pivot, start, row, value = factor.pivot, factor.start, factor.row, factor.value
-    inverse, coupling = factor.inverse, factor.coupling
-    size = len(pivot)
-    for step in range(size):
-        known = x[pivot[step]]
-        for entry in range(start[step], start[step + 1]):
-            x[row[entry]] -= value[entry] * known
-    later = 0.0
-    for step in range(size):
-        k = size - 1 - step
-        own = x[pivot[k]]
-        total = inverse[k] * own + coupling[k] * later
-        if k > 0:
-            total += coupling[k - 1] * x[pivot[k - 1]]
-        later = own
-        # Backwards, so that the unknown that has just been found comes last; in two sums, which overlap.
-        entry, other = start[k + 1] - 1, 0.0
-        while entry > start[k]:
-            other -= value[entry] * x[row[entry]]
-            total -= value[entry - 1] * x[row[entry - 1]]
-            entry -= 2
-        if entry == start[k]:
-            other -= value[entry] * x[row[entry]]
-        x[pivot[k]] = total + other
+    _substitute_forwards(factor, x)
+    _substitute_backwards(factor, x)
 
 
 @record

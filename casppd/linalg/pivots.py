@@ -17,7 +17,7 @@ class Factor(NamedTuple):
     row: Indices
     value: Floats
     inverse: Floats
-    coupling: Floats  # between pivots k and k + 1: non-zero in a 2x2 block
+    coupling: Floats  # between pivots k and k + 1: non-zero in a 2x2 block, whose two columns have the same rows
 
 
 class Front(NamedTuple):
