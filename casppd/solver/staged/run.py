@@ -64,7 +64,7 @@ class StagedRun:
         self._start, self._penalty, self._may_be_convex_qp = start, start.penalty, form.is_quadratic
         self._saddles = self._restorations = self._rescalings = 0
         self._tol, self._returns_left = self._settings.tol, MOST_RETURNS if form.m and not self._settings.omega else 0
-        self._anchor, self.flight = Anchor(start.point), Flight(form.units, start.point.f[1])
+        self._anchor, self.flight = Anchor(start.point, form.units), Flight(form.units, start.point.f[1])
         self._begin_stages(start.tau, keep_multipliers=start.is_warm)
 
     @kernel
@@ -121,6 +121,7 @@ class StagedRun:
     def _go_back(self) -> None:
         point = self.descent.point
         point.data[:] = self._anchor.data
+        self._form.set_units(self._anchor.units)
         self._form.evaluate(point)
         self._form.differentiate(point)
         self._returns_left -= 1
@@ -139,7 +140,7 @@ class StagedRun:
         form, point, old = self._form, self.descent.point, self._form.units
         self._rescalings += 1
         form.rescale(point)
-        self.descent, self._anchor = Descent(form, self._monitor, point, self._start.may_project), Anchor(point)
+        self.descent = Descent(form, self._monitor, point, self._start.may_project)
         tau = min(FIRST_TAU, self._schedule.stage.tau * max(1.0, form.units.objective / old.objective))
         np.maximum(point.mu, LEAST_PRODUCT * tau / point.gap, out=point.mu)
         self._begin_stages(tau, keep_multipliers=False)

@@ -15,6 +15,7 @@ from casppd.solver.state.point import Bounds, Point
 
 GOOD_GUESS = 0.3  # error below which the bounds that are active will mostly stay so
 WARM_TAU = 1e-7  # per unit of error, for a good guess
+SQUARE_PENALTY = 1e-8  # where the rows leave no freedom, so that giving way to the objective or barrier gains nothing
 LARGEST_CENTRING = 0.25  # of the distance between two bounds
 
 
@@ -33,7 +34,7 @@ def cold_start(form: Form, monitor: Monitor, guess: Floats, penalty: float = FIR
     point.mu.fill(1.0)
     if not form.is_quadratic:
         estimate_multipliers(form, monitor, point)
-    return Start(point, FIRST_TAU, penalty, is_warm=False)
+    return Start(point, FIRST_TAU, min(penalty, SQUARE_PENALTY) if form.m >= form.n else penalty, is_warm=False)
 
 
 @kernel
