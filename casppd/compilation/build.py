@@ -89,7 +89,7 @@ def object_code(kernels: list[Kernel], machine: Any) -> bytes:
         if not each.is_declaration and each.name not in exported and not each.name.startswith("llvm."):
             each.linkage = "internal"
     tuning = llvm.create_pipeline_tuning_options(speed_level=3)
-    tuning.loop_unrolling = tuning.loop_interleaving = False  # most inner loops are too short to gain
+    tuning.loop_interleaving = False  # most inner loops are too short to gain
     passes = llvm.create_pass_builder(machine, tuning)
     passes.getModulePassManager().run(whole, passes)
     foreign = [

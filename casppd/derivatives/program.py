@@ -15,8 +15,7 @@ from casppd.derivatives.pattern import Pattern
 from casppd.derivatives.pieces import Terms
 from casppd.linalg.lanes import WIDTH, aligned_zeros
 
-FEWEST_LANES, MOST_LANES = 32, 128  # copies in a full block
-REGISTER_FILE = 4096  # doubles; blocks are as wide as keeps their registers in the first-level cache
+BLOCK = 128  # copies that one dispatch serves, at most
 LEAST_SHARED_WORK = 1_000_000  # instructions times copies, for which waking a thread pays
 
 
@@ -98,8 +97,7 @@ class Program:
                     calls.append((level, _CallByCasadi(function, own_inputs[:, own], scatter[:, own])))
                 continue
             tape = assemble(pattern.graph(what))
-            lanes = min(max(REGISTER_FILE // tape.registers & -WIDTH, FEWEST_LANES), MOST_LANES)
-            blocks = -(-lengths // lanes)
+            blocks = -(-lengths // BLOCK)
             even = -(-lengths // blocks) + WIDTH - 1 & -WIDTH  # of a run's blocks, which leaves no small last one
             run = np.repeat(np.arange(len(starts)), blocks)
             offset = (np.arange(len(run)) - (blocks.cumsum() - blocks)[run]) * even[run]
@@ -110,7 +108,7 @@ class Program:
             tapes.append(tape)
             scatters.append(scatter.ravel())
             instructions, scattered = end, scattered + scatter.size
-            self._registers = max(self._registers, tape.registers * lanes)
+            self._registers = max(self._registers, tape.registers * int(even.max()))
 
         table: Any = np.concatenate(steps)
         order = np.argsort(direction * table[:, STAGE], kind="stable")  # that column has held the levels so far

@@ -1,23 +1,23 @@
 """Numerical arguments as CasADi takes them, to flat arrays."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats, filled
-from casppd.frontend.dm_memory import from_matrix, to_matrix
+from casppd.frontend.dm_memory import from_matrix
 from casppd.problem.arguments import Arguments, BadArgument
 
 DEFAULTS = {name: ca.nlpsol_default_in(k) for k, name in enumerate(Arguments._fields)}
+_DOUBLE = np.dtype(float)
 
 
 def _as_vector(name: str, value: Any, shape: tuple[int, int], empty_is_zero: bool) -> Floats | None:
     """None where CasADi has to do the call itself: for symbols, or for several columns of arguments."""
     size = shape[0] * shape[1]
-    if type(value) is np.ndarray and value.shape == (size,) and value.dtype.char == "d":
-        return value.astype(float, "C")
+    if type(value) is np.ndarray and value.shape == (size,) and value.dtype == _DOUBLE:
+        return value.copy()
     if isinstance(value, (int, float)):
         return filled(size, value)
     if isinstance(value, ca.DM):
@@ -40,10 +40,6 @@ def _as_vector(name: str, value: Any, shape: tuple[int, int], empty_is_zero: boo
     if len(given) == 2 and given[0] == shape[0] and given[1] % max(shape[1], 1) == 0:
         return None
     raise BadArgument(f"{name} has shape {given}, but must be a scalar or have {size} entries")
-
-
-def as_matrices(vectors: Sequence[Floats], sparsities: Sequence[ca.Sparsity]) -> list[ca.DM]:
-    return list(map(to_matrix, vectors, sparsities))
 
 
 def as_arguments(given: dict[str, Any], shapes: list[tuple[int, int]], empty_is_zero: bool = False) -> Arguments | None:

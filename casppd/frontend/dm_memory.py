@@ -43,17 +43,17 @@ def _copy(vector_address: int, values: Floats, is_writing: bool) -> bool:
     return True
 
 
-def _transfer(matrix: ca.DM, values: Floats, is_writing: bool) -> bool:
-    offset = _vector_offset()
-    return offset is not None and _copy(int(matrix.this) + offset, values, is_writing)
-
-
-def to_matrix(values: Floats, dense: ca.Sparsity) -> ca.DM:
-    matrix = ca.DM.ones(dense)
-    return matrix if _transfer(matrix, values, True) else ca.DM(dense, values)
+def to_matrix(values: Floats, like: ca.DM) -> ca.DM:
+    """A new one, of the shape of a dense one."""
+    matrix, offset = +like, _vector_offset()  # the quickest way to a copy
+    if offset is None or not _copy(int(matrix.this) + offset, values, True):
+        return ca.DM(like.sparsity(), values)
+    return matrix
 
 
 def from_matrix(matrix: ca.DM, size: int) -> Floats:
     """All its `size` elements, by columns."""
-    values = np.empty(size)
-    return values if _transfer(matrix, values, False) else np.fromiter(matrix.elements(), float, size)
+    values, offset = np.empty(size), _vector_offset()
+    if offset is None or not _copy(int(matrix.this) + offset, values, False):
+        return np.fromiter(matrix.elements(), float, size)
+    return values

@@ -10,7 +10,7 @@ from casppd.derivatives.named import SIGNATURES
 from casppd.engine.engine import Solution
 from casppd.frontend import storage
 from casppd.frontend.callbacks import SolverNode
-from casppd.frontend.conversion import DEFAULTS, as_arguments, as_matrices
+from casppd.frontend.conversion import DEFAULTS, as_arguments
 from casppd.frontend.ipopt_options import SAME_MEANING
 from casppd.frontend.options import GENERAL, SETTINGS, SOLVER_NAME, copy_options, split_group
 from casppd.frontend.runner import Runner
@@ -61,7 +61,7 @@ class Solver(Unsaveable):
         if arguments is None:
             return super().call(given, *flags)
         solution = self.runner.solve(arguments)
-        outputs = as_matrices(solution, self.runner.output_sparsities)
+        outputs = self.runner.as_matrices(solution)
         return dict(zip(Solution._fields, outputs, strict=True)) if is_named else outputs
 
     def stats(self, memory: int = 0) -> dict[str, Any]:

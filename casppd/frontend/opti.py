@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 
 from casppd.engine.engine import Solution
-from casppd.frontend.conversion import as_arguments, as_matrices
+from casppd.frontend.conversion import as_arguments
 from casppd.frontend.nlpsol import Solver, options_for_casadi
 from casppd.frontend.opti_problem import OptiProblem, live_view, locate
 from casppd.frontend.opti_solution import AdvancedMembers, OptiSol
@@ -56,7 +56,7 @@ def _solve(opti: ca.Opti, options: dict[str, Any], accept_limits: bool) -> OptiS
     assert arguments is not None
 
     def store(solution: Solution) -> None:
-        view.res(dict(zip(Solution._fields, as_matrices(solution, runner.output_sparsities), strict=True)))
+        view.res(dict(zip(Solution._fields, runner.as_matrices(solution), strict=True)))
 
     def on_iteration(number: int, solution: Solution) -> None:
         store(solution)

@@ -20,6 +20,7 @@ from casppd.derivatives.whole import DerivativeOptions
 from casppd.engine.diagnosis import Diagnosis
 from casppd.engine.engine import Engine, Result, Solution
 from casppd.frontend import report
+from casppd.frontend.dm_memory import to_matrix
 from casppd.frontend.options import JIT, read_options
 from casppd.problem.arguments import Arguments
 from casppd.solver.state.log import print_iteration
@@ -36,6 +37,9 @@ class _Record(NamedTuple):
     result: Result | None  # None if the call raised
     callbacks: tuple[int, float]
     process_time: float
+
+
+_UNFINISHED = _Record(None, (0, 0.0), 0.0)
 
 
 def _compiled_functions(importer: ca.Importer) -> dict[str, ca.Function]:
@@ -55,8 +59,6 @@ class Runner:
         x, p, _, _, g, *_ = self.expressions.argument_shapes()
         g = g[::-1] if self.g_is_row else g
         self.shapes, self.output_shapes = [x, p, x, x, g, g, x, g], [x, (1, 1), g, x, g, p]
-        dense = {shape: ca.Sparsity.dense(*shape) for shape in set(self.output_shapes)}
-        self.output_sparsities = [dense[shape] for shape in self.output_shapes]
         self.lock = threading.RLock()
         self._busy = False
         self._last: _Record | None = None
@@ -105,9 +107,17 @@ class Runner:
         x, f, g, lam_x, lam_g, lam_p = solution
         return Solution(x, -f, g, -lam_x, -lam_g, -lam_p) if self.options.maximises else solution
 
+    @functools.cached_property
+    def _blank_outputs(self) -> list[ca.DM]:
+        blanks = {shape: ca.DM.ones(*shape) for shape in set(self.output_shapes)}
+        return [blanks[shape] for shape in self.output_shapes]
+
+    def as_matrices(self, solution: Solution) -> list[ca.DM]:
+        return list(map(to_matrix, solution, self._blank_outputs))
+
     def forget(self) -> None:
         """A call has begun that may raise."""
-        self._last = self._per_thread.last = _Record(None, (0, 0.0), 0.0)
+        self._last = self._per_thread.last = _UNFINISHED
 
     def _record(self) -> _Record:
         """Of this thread's last solve or, if it has had none, of the last of any thread."""

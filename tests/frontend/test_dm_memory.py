@@ -16,7 +16,9 @@ def either_way(request, monkeypatch):
 @pytest.mark.parametrize("shape", [(0, 1), (1, 1), (7, 1), (3, 4)])
 def test_numbers_go_both_ways_by_columns(either_way, shape):
     values = np.arange(np.prod(shape)) - 1.5
-    matrix = dm_memory.to_matrix(values, ca.Sparsity.dense(*shape))
+    like = ca.DM.ones(*shape)
+    matrix = dm_memory.to_matrix(values, like)
+    assert (like.full() == 1).all()
     np.testing.assert_array_equal(matrix.full(), values.reshape(shape, order="F"))
     np.testing.assert_array_equal(dm_memory.from_matrix(matrix, len(values)), values)
 

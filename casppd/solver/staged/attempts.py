@@ -7,7 +7,7 @@ import numpy as np
 
 from casppd.arrays import largest
 from casppd.solver.staged.feasibility import Feasibility, reduce_violation
-from casppd.solver.staged.run import StagedRun
+from casppd.solver.staged.run import Ending, StagedRun
 from casppd.solver.staged.start import Start, cold_start, warm_start
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor, StepKind, StepReport
@@ -17,6 +17,9 @@ from casppd.solver.state.status import Status, Stop
 STRONG_PENALTY = 1e-11
 FEASIBLE_FLIGHT = 1e-2  # relative violation
 PERTURBATIONS = (0.1, 1.0)  # relative, of the guess
+
+_STATUSES = [Status[ending.name] for ending in Ending]
+_START, _RETRY = StepReport(), StepReport(kind=StepKind.RETRY)
 
 
 def _starts(form: Form, monitor: Monitor, test: OptimalityTest) -> Iterator[Start | None]:
@@ -40,12 +43,13 @@ def _is_unbounded(run: StagedRun) -> bool:
 def solve_staged(form: Form, monitor: Monitor) -> Status:
     """Leaves the point to return in monitor.best."""
     test, units, status = OptimalityTest(form, monitor.settings), form.units, Status.INVALID_NUMBER
-    ends: dict[Status, list[StagedRun]] = {Status.INFEASIBLE: [], Status.DIVERGING: []}
+    infeasible: list[StagedRun] = []
+    fallen: list[StagedRun] = []
     for start in filter(None, _starts(form, monitor, test)):
         first_primal = largest(start.point.c)
         run = StagedRun(form, monitor, test, start)
         try:
-            status = Status[run.run(StepReport(kind=StepKind.RETRY if monitor.history else StepKind.START)).name]
+            status = _STATUSES[run.run(_RETRY if monitor.history else _START)]
         except Stop as stop:
             if stop.status is Status.USER_STOP:
                 raise
@@ -56,23 +60,22 @@ def solve_staged(form: Form, monitor: Monitor) -> Status:
             return status
         if monitor.best_errors is not None and monitor.best_errors.is_acceptable:
             return Status.STALLED
-        if (
-            status is not Status.DIVERGING
-            or run.descent.point.f[1] < monitor.history[0].objective
-            and run.errors.primal <= first_primal
-        ):
-            ends.get(status, []).append(run)
-        if len(ends[Status.DIVERGING]) > 1 and start.penalty == STRONG_PENALTY:
+        is_lower = run.descent.point.f[1] < monitor.history[0].objective and run.errors.primal <= first_primal
+        if status is Status.INFEASIBLE:
+            infeasible.append(run)
+        elif status is Status.DIVERGING and is_lower:
+            fallen.append(run)
+        if len(fallen) > 1 and start.penalty == STRONG_PENALTY:
             break
         form.set_units(units)
     form.set_units(units)
     was_feasible = monitor.best_errors is not None and monitor.best_errors.is_feasible
-    if ends[Status.INFEASIBLE] and not was_feasible:
-        return _keep_least_violation(form, monitor, test, ends[Status.INFEASIBLE])
-    if fallen := ends[Status.DIVERGING]:
+    if infeasible and not was_feasible:
+        return _keep_least_violation(form, monitor, test, infeasible)
+    if fallen:
         monitor.keep(fallen[0].descent.point, fallen[0].errors)
         return Status.DIVERGING
-    return Status.STALLED if status in ends else status
+    return Status.STALLED if status in (Status.INFEASIBLE, Status.DIVERGING) else status
 
 
 def _keep_least_violation(form: Form, monitor: Monitor, test: OptimalityTest, runs: list[StagedRun]) -> Status:
