@@ -7,12 +7,13 @@ from casppd.compilation import intrinsic, kernel, subroutine
 from casppd.derivatives.functions import Functions
 from casppd.problem.simple_bounds import Limits
 from casppd.problem.transfer import Entries, Selection
+from casppd.solver.state.form import SMALL_OBJECTIVE
 
 # What lies within these ranges is left as the user wrote it.
 LARGEST_GUESS = 10.0
 NARROWEST_BOX, WIDEST_BOX = 1.0, 10.0
 FLATTEST_ROW, STEEPEST_ROW = 0.1, 10.0
-SMALL_OBJECTIVE, STEEPEST_OBJECTIVE = 1e-2, 100.0
+STEEPEST_OBJECTIVE = 100.0
 
 # A guess this small may be noise, and a bound this far may stand for none. Each counts if the derivatives agree.
 SMALL_HINT, FAR_BOUND = 1e-3, 1e5
@@ -36,7 +37,7 @@ def scale_variables(x: Floats, lower: Floats, upper: Floats, free: Indices, scal
     is_doubtful = False
     for k in range(len(free)):
         low, high = lower[free[k]], upper[free[k]]
-        guess, width = abs(min(max(x[k], low), high)), high - low
+        guess, width = abs(min(max(x[k], low), high) or x[k]), high - low
         size = max(1.0, guess / LARGEST_GUESS, width / WIDEST_BOX if width < FAR_BOUND else 0.0)
         hint[k] = scale[k] = _power_of_two(min(size, width / NARROWEST_BOX))
         nearest = guess or min(abs(low) or np.inf, abs(high) or np.inf)
@@ -96,6 +97,14 @@ def follow_variables(z: Floats, scale: Floats, typical: Floats) -> None:
         factor = _power_of_two(max(typical[j], abs(z[j]) / LARGEST_GUESS))
         scale[j] *= factor
         typical[j] /= factor
+
+
+@kernel
+def shrink_variables(extent: Floats, scale: Floats, typical: Floats) -> None:
+    """Scale down the variables whose extent has stayed below their typical size."""
+    for j in range(len(extent)):
+        if extent[j] < typical[j]:
+            scale[j], typical[j] = scale[j] * _power_of_two(extent[j]), 1.0
 
 
 @kernel

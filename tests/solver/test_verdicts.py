@@ -21,6 +21,26 @@ def test_hs71_in_any_units(seed):
     np.testing.assert_allclose(result["x"] / of_x, [1, 4.7429996, 3.8211500, 1.3794083], rtol=1e-5)
 
 
+@pytest.mark.parametrize("weight", [1e-7, 1e-10, 1e-13])
+@pytest.mark.parametrize("units", [(6e-4, 6e-8), (2e-3, 1e9), (1e-3, 1e-3)])
+def test_a_tiny_objective_behind_small_variables(units, weight):
+    """Guesses of about 1e-3 count as of size 1, at which this objective would not be small."""
+    u, v = ca.vertsplit(x / np.array(units))
+    nlp = {"x": x, "f": weight * (100 * (v - u**2) ** 2 + (1 - u) ** 2)}
+    result, stats = solve(nlp, {"x0": np.multiply(units, [-2, 1]), "lbx": np.multiply(units, [-np.inf, -1.5])})
+    assert stats["success"]
+    np.testing.assert_allclose(result["x"], units, rtol=1e-2)
+
+
+def test_a_guess_outside_its_bound_still_tells_the_size():
+    u, v = x[0] / 1e-8, x[1]
+    result, stats = solve(
+        {"x": x, "f": (u - 2) ** 2 + v**2, "g": 1 - u**3 - v}, {"x0": [-2e-8, -2], "lbx": 0, "lbg": 0}
+    )
+    assert stats["success"] and stats["iter_count"] < 20
+    np.testing.assert_allclose(result["x"] / [1e-8, 1], [1, 0], atol=1e-6)
+
+
 @pytest.mark.parametrize("upper", [np.inf, 1.0])
 @pytest.mark.parametrize("guess", [4.7e-12, 1e-11])
 def test_capacitance_in_farad(guess, upper):

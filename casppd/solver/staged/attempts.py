@@ -8,7 +8,7 @@ import numpy as np
 from casppd.arrays import largest
 from casppd.solver.staged.feasibility import Feasibility, reduce_violation
 from casppd.solver.staged.run import Ending, StagedRun
-from casppd.solver.staged.start import Start, cold_start, warm_start
+from casppd.solver.staged.start import Start, cold_start, magnified_start, warm_start
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor, StepKind, StepReport
 from casppd.solver.state.optimality import OptimalityTest
@@ -42,7 +42,25 @@ def _is_unbounded(run: StagedRun) -> bool:
 
 def solve_staged(form: Form, monitor: Monitor) -> Status:
     """Leaves the point to return in monitor.best."""
-    test, units, status = OptimalityTest(form, monitor.settings), form.units, Status.INVALID_NUMBER
+    test = OptimalityTest(form, monitor.settings)
+    status = _try_starts(form, monitor, test)
+    point, errors = monitor.best, monitor.best_errors
+    if point is None or errors is None or not errors.is_acceptable or status not in (Status.SOLVED, Status.STALLED):
+        return status
+    form.set_units(errors.units)
+    # An objective that is tiny in the user's units passes the test anywhere.
+    if (start := magnified_start(form, point, errors)) is None:
+        return status
+    monitor.keep(start.point, test.measure_final(start.point))
+    run = StagedRun(form, monitor, test, start)
+    if run.run(_RETRY) is Ending.SOLVED:
+        monitor.keep(run.descent.point, run.errors)
+        return Status.SOLVED
+    return Status.STALLED
+
+
+def _try_starts(form: Form, monitor: Monitor, test: OptimalityTest) -> Status:
+    units, status = form.units, Status.INVALID_NUMBER
     infeasible: list[StagedRun] = []
     fallen: list[StagedRun] = []
     for start in filter(None, _starts(form, monitor, test)):

@@ -86,7 +86,7 @@ class StagedRun:
                 step = self._descend(jump(step.kind))
             elif self._progress.has_exploded(errors):
                 return Ending.DIVERGING
-            elif step is None or self._progress.has_stalled(errors, step):
+            elif step is None or self._progress.has_stalled(errors, point.f[1], step):
                 if self.flight.is_far_out:
                     return Ending.DIVERGING
                 outcome = self._restore_feasibility()

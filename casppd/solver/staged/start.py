@@ -3,19 +3,22 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from casppd.arrays import Floats, largest
 from casppd.compilation import kernel
 from casppd.solver.staged.multipliers import NEAR_GAP, estimate_multipliers, fit_all_multipliers, fit_bound_multipliers
 from casppd.solver.staged.schedule import FIRST_PENALTY, FIRST_TAU, final_tau, penalty_for
-from casppd.solver.state.form import Form
+from casppd.solver.state.form import SMALL_OBJECTIVE, Form
 from casppd.solver.state.monitor import Monitor
-from casppd.solver.state.optimality import OptimalityTest
+from casppd.solver.state.optimality import Errors, OptimalityTest
 from casppd.solver.state.placement import COLD_PUSH, WARM_PUSH, place
-from casppd.solver.state.point import Bounds, Point
+from casppd.solver.state.point import Bounds, Point, new_point
 
 GOOD_GUESS = 0.3  # error below which the bounds that are active will mostly stay so
 WARM_TAU = 1e-7  # per unit of error, for a good guess
-SQUARE_PENALTY = 1e-8  # where the rows leave no freedom, so that giving way to the objective or barrier gains nothing
+SQUARE_PENALTY = 1e-8  # for equations without an objective, which would only give way to the barrier
+LEAST_MAGNIFIED_TAU = 1e-6
 LARGEST_CENTRING = 0.25  # of the distance between two bounds
 
 
@@ -34,7 +37,8 @@ def cold_start(form: Form, monitor: Monitor, guess: Floats, penalty: float = FIR
     point.mu.fill(1.0)
     if not form.is_quadratic:
         estimate_multipliers(form, monitor, point)
-    return Start(point, FIRST_TAU, min(penalty, SQUARE_PENALTY) if form.m >= form.n else penalty, is_warm=False)
+    is_square_system = form.m == form.n and not form.gradient.any()
+    return Start(point, FIRST_TAU, min(penalty, SQUARE_PENALTY) if is_square_system else penalty, is_warm=False)
 
 
 @kernel
@@ -49,6 +53,20 @@ def _centre(bounds: Bounds, point: Point, tau: float, reach: float) -> None:
         if point.gap[k] > bounds.width[k] / 2:
             point.gap[k] = bounds.sign[k] * (point.z[bounds.variable[k]] - bounds.value[k])
         point.mu[k] = max(point.mu[k], tau / point.gap[k])
+
+
+def magnified_start(form: Form, best: Point, errors: Errors) -> Start | None:
+    """From an acceptable point, if the objective has proved to be far smaller than the test has taken it to be."""
+    judged_size = errors.size / errors.units.objective
+    if form.first_size >= SMALL_OBJECTIVE * judged_size:
+        return None
+    point = new_point(form.n, form.m, len(best.gap))
+    point.data[:] = best.data
+    if not form.magnify(point, judged_size):
+        return None
+    tau = min(FIRST_TAU, max(largest(point.gap * point.mu), LEAST_MAGNIFIED_TAU))
+    np.maximum(point.mu, tau / np.maximum(point.gap, 1.0), out=point.mu)
+    return Start(point, tau, FIRST_PENALTY, is_warm=True)
 
 
 def _is_flat_on_a_bound(form: Form, point: Point, tol: float) -> bool:

@@ -9,6 +9,8 @@ from casppd.linalg.kkt import KKTSystem
 from casppd.linalg.projection import Projection
 from casppd.solver.state.point import Bounds, Point
 
+SMALL_OBJECTIVE = 1e-2  # below which it is scaled up
+
 
 class Units(NamedTuple):
     """A scaling. Its arrays are never changed once it is in use."""
@@ -42,6 +44,7 @@ class Form(abc.ABC):
     is_quadratic: bool  # f is quadratic and c is affine
     has_hessian: bool
     has_multipliers: bool  # for the guess
+    first_size: float  # of the user's objective and its terms at the guess; negative until that is evaluated
 
     kkt: KKTSystem  # holds the Jacobian and the Hessian
     gradient: Floats
@@ -63,6 +66,10 @@ class Form(abc.ABC):
     @abc.abstractmethod
     def rescale(self, point: Point) -> None:
         """Scale anew at the point, where the form is differentiated, and bring the point into the new units."""
+
+    @abc.abstractmethod
+    def magnify(self, point: Point, judged_size: float) -> bool:
+        """Rescale if the user's objective is far below this size, both at the guess and at the point."""
 
     @abc.abstractmethod
     def evaluate(self, point: Point) -> bool:

@@ -50,6 +50,7 @@ class Progress:
     _tol: float
     _has_penalty: bool
     _first_primal: float
+    _level: float  # below which the objective has left the acceptable point behind
     # The lowest so far.
     _violation: float
     _least_error: float
@@ -89,15 +90,14 @@ class Progress:
         return errors.primal > RUNAWAY * self._first_primal
 
     @subroutine
-    def has_stalled(self, errors: Errors, step: StepReport) -> bool:
+    def has_stalled(self, errors: Errors, objective: float, step: StepReport) -> bool:
         is_refining = errors.own_violation > OWN_VIOLATION * self._tol and errors.primal < GAIN * self._finest
         idle = not (errors.error < GAIN * self._least_error or is_refining)
         self._least_error, self._finest = min(self._least_error, errors.error), min(self._finest, errors.primal)
-        self._acceptable = (
-            self._acceptable + 1
-            if idle and (errors.is_acceptable or self._acceptable > 0 and errors.is_feasible)
-            else 0
-        )
+        if not self._acceptable:
+            self._level = objective - (1.0 - GAIN) * abs(objective)
+        is_still_acceptable = self._acceptable > 0 and errors.is_feasible and objective >= self._level
+        self._acceptable = self._acceptable + 1 if idle and (errors.is_acceptable or is_still_acceptable) else 0
         self._tiny = self._tiny + 1 if idle and step.trials > 0 and step.change < TINY_CHANGE else 0
         if errors.primal < GAIN * self._least_primal or errors.violation <= self._tol or self._has_penalty:
             self._least_primal, self._blocked = errors.primal, 0
