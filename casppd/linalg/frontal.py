@@ -7,10 +7,10 @@ never read as results.
 from casppd.arrays import Floats, Indices
 from casppd.compilation import kernel, subroutine
 from casppd.linalg.lanes import WIDTH, broadcast, larger_magnitude, largest_lane, load, store, subtract_product
+from casppd.linalg.panels import Crew
 from casppd.linalg.pivots import GOOD_PIVOT, LAST_RESORT, RELAXATION, Factor, Front, invert_pair, is_stable_pair
 
 PANEL = 24  # pivots whose update is applied at once
-COLUMNS = 4  # that this update holds in registers
 FEWEST_BLOCKED_PIVOTS = 4
 NO_PIVOT = -1
 
@@ -104,44 +104,6 @@ def _eliminate_column(
 
 
 @subroutine
-def _update_trailing(
-    front: Front, factor: Factor, stride: int, size: int, first: int, done: int, end: int, position: int
-) -> None:
-    """Subtract L D L' of pivots first..done, the first of them at `position`, from the columns from `end`."""
-    matrix, packed = front.matrix, front.packed
-    depth = done - first
-    scaled = stride * depth  # `packed` holds L D, then L, each tile by tile
-    for k in range(depth):
-        base = (first + k) * stride
-        inverse, coupling, mate = factor.inverse[position + k], factor.coupling[position + k], base + stride
-        if k > 0 and factor.coupling[position + k - 1] != 0.0:
-            coupling, mate = factor.coupling[position + k - 1], base - stride
-        for row in range(end & -WIDTH, stride):
-            entry = multiplier = 0.0
-            if end <= row < size:
-                entry = matrix[base + row]
-                multiplier = entry * inverse + matrix[mate + row] * coupling
-            slot = (row & -WIDTH) * depth + k * WIDTH + (row & (WIDTH - 1))
-            packed[slot], packed[scaled + slot] = entry, multiplier
-    for column in range(end & -COLUMNS, size, COLUMNS):
-        right = scaled + (column & -WIDTH) * depth + (column & (WIDTH - 1))
-        for row in range(column & -WIDTH, size, WIDTH):
-            at = column * stride + row
-            a, b = load(matrix, at), load(matrix, at + stride)
-            c, d = load(matrix, at + 2 * stride), load(matrix, at + 3 * stride)
-            for k in range(0, depth * WIDTH, WIDTH):
-                left = load(packed, row * depth + k)
-                a = subtract_product(a, left, broadcast(packed[right + k]))
-                b = subtract_product(b, left, broadcast(packed[right + k + 1]))
-                c = subtract_product(c, left, broadcast(packed[right + k + 2]))
-                d = subtract_product(d, left, broadcast(packed[right + k + 3]))
-            store(matrix, at, a)
-            store(matrix, at + stride, b)
-            store(matrix, at + 2 * stride, c)
-            store(matrix, at + 3 * stride, d)
-
-
-@subroutine
 def _invert_pivot(matrix: Floats, factor: Factor, stride: int, column: int, width: int, position: int) -> int:
     """Store the inverse of a pivot block and return how many negative eigenvalues it has."""
     corner = column * stride + column
@@ -162,6 +124,7 @@ def eliminate(
     position: int,
     threshold: float,
     most_left: int,
+    crew: Crew,
 ) -> tuple[int, int]:
     """Eliminate as many of the first `candidates` columns as is stable; return (pivots, negative ones).
 
@@ -193,5 +156,5 @@ def eliminate(
                 _eliminate_column(front, factor, stride, size, reach, column, mate, position + column)
             done += width
         if blocked and done > first and end < size:
-            _update_trailing(front, factor, stride, size, first, done, end, position + first)
+            crew.update(front, factor, stride, size, first, done, end, position + first)
     return done, negatives

@@ -8,6 +8,7 @@ import numpy as np
 from casppd.arrays import Floats, Indices, as_indices, copy
 from casppd.compilation import kernel, record, subroutine
 from casppd.linalg.ldl import SINGULAR, Factorisation, substitute
+from casppd.linalg.panels import ALONE, Crew
 from casppd.linalg.pivots import Factor
 from casppd.linalg.symbolic import Ordering, analyse
 
@@ -169,6 +170,7 @@ class KKTSystem:
     hessian: Floats
     jacobian: Floats
     diagonal: Floats
+    crew: Crew
     _factorisation: Factorisation
     _work: Floats
     _n: int
@@ -208,7 +210,7 @@ class KKTSystem:
 
         analysis = analyse(kept, lists[1, :others], lists[2, :others], lists[3, :others], ordering, max_bytes)
         self._factorisation = Factorisation(analysis, self.size, max_bytes)
-        self._n, self._negatives = n, m + rank
+        self._n, self._negatives, self.crew = n, m + rank, ALONE
         self._trusted = False
         self._caution = 0
 
@@ -232,7 +234,7 @@ class KKTSystem:
         _condense(matrix, self._work)
         self._trusted = False
         most = self.size if even_if_nonconvex else wanted
-        negatives = self._factorisation.factorise(matrix.value, self._work, THRESHOLDS[self._caution], most)
+        negatives = self._factorisation.factorise(matrix.value, self._work, THRESHOLDS[self._caution], most, self.crew)
         if negatives == SINGULAR:
             return Inertia.SINGULAR
         return Inertia.CONVEX if negatives == wanted else Inertia.NONCONVEX if negatives > wanted else Inertia.SPOILED

@@ -8,6 +8,7 @@ from casppd.arrays import Floats, Indices
 from casppd.compilation import kernel, record, subroutine
 from casppd.linalg.frontal import eliminate
 from casppd.linalg.lanes import WIDTH, aligned_zeros, broadcast, count_bits, lowest_bit, store
+from casppd.linalg.panels import Crew
 from casppd.linalg.pivots import Factor, Front
 from casppd.linalg.small_fronts import LARGEST_SMALL_FRONT, eliminate_small
 from casppd.linalg.symbolic import BYTES_PER_ENTRY, MOST_ENTRIES, Analysis, AssemblyTree, FactorTooLarge
@@ -129,6 +130,7 @@ def _eliminate(
     position: int,
     threshold: float,
     most_left: int,
+    crew: Crew,
 ) -> tuple[int, int]:
     """Return the numbers of pivots and of negative ones, and list the other rows in `front.touched`."""
     if size <= LARGEST_SMALL_FRONT:
@@ -137,7 +139,7 @@ def _eliminate(
         for k in range(size - done):
             front.touched[k], alive = lowest_bit(alive), alive & (alive - 1)
     else:
-        done, negatives = eliminate(front, factor, stride, size, candidates, position, threshold, most_left)
+        done, negatives = eliminate(front, factor, stride, size, candidates, position, threshold, most_left, crew)
         for k in range(size - done):
             front.touched[k] = done + k
     return done, negatives
@@ -153,6 +155,7 @@ def _factorise(
     factor: Factor,
     front: Front,
     stack: _Stack,
+    crew: Crew,
 ) -> int:
     position = negatives = top = value_top = 0
     for node in range(len(tree.parent)):
@@ -172,7 +175,7 @@ def _factorise(
         parent = tree.parent[node]
         room = _DELAY_ALLOWANCE + tree.member_start[parent + 1] - tree.member_start[parent]
         most_left = room - stack.delayed[parent] if size > candidates else 0
-        done, found = _eliminate(front, factor, stride, size, candidates, position, threshold, most_left)
+        done, found = _eliminate(front, factor, stride, size, candidates, position, threshold, most_left, crew)
         stack.delayed[parent] += candidates - done
         position += done
         negatives += found
@@ -278,11 +281,11 @@ class Factorisation:
         self._allocate()
 
     @kernel
-    def factorise(self, values: Floats, diagonal: Floats, threshold: float, most_negatives: int) -> int:
+    def factorise(self, values: Floats, diagonal: Floats, threshold: float, most_negatives: int, crew: Crew) -> int:
         """Return the number of negative eigenvalues, or SINGULAR; stop early above `most_negatives`."""
         while True:
             outcome = _factorise(
-                self._tree, values, diagonal, threshold, most_negatives, self.factor, self._front, self._stack
+                self._tree, values, diagonal, threshold, most_negatives, self.factor, self._front, self._stack, crew
             )
             if outcome >= SINGULAR:
                 return outcome

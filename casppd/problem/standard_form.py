@@ -8,23 +8,24 @@ import numpy as np
 from casppd.arrays import Floats, FloatTable, fill, largest, total_magnitude
 from casppd.compilation import kernel, record, subroutine
 from casppd.derivatives.functions import Functions
+from casppd.linalg.panels import ALONE, Crew
 from casppd.problem import transfer
 from casppd.problem.arguments import Arguments
 from casppd.problem.guess import nearby_guesses
 from casppd.problem.layout import Layout
 from casppd.problem.scaling import (
     HINT_VECTORS,
-    SMALL_OBJECTIVE,
     follow_variables,
     measure_rows,
     scale_objective,
     scale_rows,
     scale_variables,
+    shrink_variables,
     weigh_hints,
 )
 from casppd.problem.simple_bounds import Limits
 from casppd.problem.transfer import Selection
-from casppd.solver.state.form import Form, Units, convert
+from casppd.solver.state.form import SMALL_OBJECTIVE, Form, Units, convert
 from casppd.solver.state.placement import COLD_PUSH, WARM_PUSH
 from casppd.solver.state.point import Bounds, Point, new_point, push_inside
 from casppd.solver.state.settings import Settings
@@ -71,6 +72,8 @@ class StandardForm(Form):
         self._guess, self._trial = np.zeros(n), new_point(n, m, bounds)
         self.units = units = Units(np.empty(n), np.empty(m), np.empty(m), np.empty(n), 1.0)  # not yet in use
         self.kkt.reset()
+        self.kkt.crew = ALONE if functions.helpers is None else Crew(functions.helpers, functions.threads)
+        self.first_size = -1.0
 
         self.has_multipliers, self._given_multipliers = self._begin(arguments), arguments.lam_g0
         push, is_scaled = WARM_PUSH if self.has_multipliers else COLD_PUSH, settings.method == "staged"
@@ -128,7 +131,14 @@ class StandardForm(Form):
         for j in range(len(point.z)):
             point.z[j] = self._guess[j] / self.units.variable[j]
         push_inside(self.bounds, point.z, point.gap, push)
-        return self.evaluate(point) and self.differentiate(point)
+        if not (self.evaluate(point) and self.differentiate(point)):
+            return False
+        if self.first_size < 0.0:
+            terms = 0.0
+            for j in range(len(point.z)):
+                terms += abs(self.gradient[j] * point.z[j])
+            self.first_size = max(abs(point.f[1]), terms)
+        return True
 
     def _find_other_guess(self) -> bool:
         """Near the user's."""
@@ -189,9 +199,34 @@ class StandardForm(Form):
         grown = max(old.objective, 1.0)
         transfer.load_gradient(free, self._objective_gradient, new.variable, grown, self.gradient)
         self.set_units(new._replace(objective=grown * scale_objective(largest(self.gradient), 0.0)))
+        self._bring_over(point, old)
+
+    def _bring_over(self, point: Point, old: Units) -> None:
         convert(point, self.bounds, old, self.units)
         self.evaluate(point)
         self.differentiate(point)
+
+    def magnify(self, point: Point, judged_size: float) -> bool:
+        """The objective's size is measured by the variables' values here, so that no wrong scale can inflate it."""
+        old, free, matrix = self.units, len(self._selection.free), self.kkt.matrix
+        if not self.has_hessian or self._has_regulariser:
+            return False
+        if not (self.evaluate(point) and self.differentiate(point)) or not (point.f[1] or self.gradient.any()):
+            return False
+        self.load_hessian(point)
+        extent = np.maximum(np.abs(point.z), np.where(self._guess != 0.0, np.abs(self.guess), old.typical))
+        rows, columns = matrix.row[: matrix.jacobian_start], matrix.column[: matrix.jacobian_start]
+        terms = max(np.abs(self.gradient) @ extent, np.abs(self.kkt.hessian) @ (extent[rows] * extent[columns]))
+        size = max(self.first_size, abs(point.f[1]), terms / old.objective)
+        if not size < SMALL_OBJECTIVE * judged_size:
+            return False
+        objective = scale_objective(0.0, size)
+        self.units = new = Units(old.variable.copy(), np.empty(self.m), np.empty(self.m), old.typical.copy(), objective)
+        shrink_variables(extent[:free], new.variable, new.typical)
+        self._scale_rows(np.empty(self._functions.m))
+        self._settle_units()
+        self._bring_over(point, old)
+        return True
 
     @kernel
     def _go_to(self, z: Floats) -> None:

@@ -1,11 +1,15 @@
 """The KKT system against dense linear algebra."""
 
+from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import scipy.sparse as sparse
 
 from casppd.arrays import as_indices
 from casppd.linalg.kkt import Inertia, KKTSystem, Pattern
+from casppd.linalg.panels import ALONE, Crew
 from casppd.linalg.symbolic import FactorTooLarge
 from casppd.problem.ordering import minimum_degree
 
@@ -56,6 +60,21 @@ def test_zero_diagonals_are_pivoted_around(seed):
     kkt, dense = system(np.zeros((n, n)), jacobian, np.r_[np.zeros(n), np.full(n, -1e-20)])
     assert kkt.factorise(False) is Inertia.CONVEX
     assert_solves(kkt, dense, random)
+
+
+@pytest.mark.parametrize("threads", [2, 3])
+def test_threads_share_a_large_front_and_change_no_bit(threads):
+    random, n = np.random.default_rng(0), 1201
+    hessian = random.normal(size=(n, n))
+    kkt, dense = system(hessian + hessian.T, random.normal(size=(20, n)), np.r_[np.full(n, 110.0), np.full(20, -1e-8)])
+    right, solutions = random.normal(size=kkt.size), np.empty((2, kkt.size))
+    with ThreadPoolExecutor(threads - 1) as helpers:
+        watched = Mock(wraps=helpers)
+        for kkt.crew, x in zip((ALONE, Crew(watched, threads)), solutions, strict=True):
+            assert kkt.factorise(False) is Inertia.CONVEX
+            kkt.solve(right, x, 1e-6)
+    assert watched.submit.called and (solutions[0] == solutions[1]).all()
+    np.testing.assert_allclose(dense @ solutions[1], right, atol=1e-6)
 
 
 def test_singular_matrix_is_recognised():
