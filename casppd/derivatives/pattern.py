@@ -37,6 +37,7 @@ class Pattern:
         kind = ca.MX if self.opaque else ca.SX
         blocks = (self.variables, self.parameters, self.constants, self.rows)
         self._inputs = [kind.sym(name, len(block)) for name, block in zip("vpcw", blocks, strict=True)]
+        self._all_inputs = ca.vertcat(*self._inputs)
         variables, parameters, constants = (iter(ca.vertsplit(symbols)) for symbols in self._inputs[:3])
         leaves = [
             next(variables) if op == ops.INPUT else next(parameters) if op == ops.PARAMETER
@@ -72,18 +73,22 @@ class Pattern:
 
     def function(self, what: int) -> ca.Function:
         """For CasADi to evaluate, on all inputs in one vector."""
-        return ca.Function("piece", [ca.vertcat(*self._inputs)], [self.expression(what)])
+        return ca.Function("piece", [self._all_inputs], [self.expression(what)])
 
     def graph(self, what: int) -> Graph:
         """For the lanes. The frozen symbols become nodes again."""
         if what not in self._graphs:
-            symbols, operations, operands, places = zip(*self._frozen, strict=True) if self._frozen else [()] * 4
-            inputs = ca.vertcat(*self._inputs)
-            outputs = [self.expression(what), ca.vertcat(ca.SX(0, 1), *operands)]
-            function = readable("piece", [inputs, ca.vertcat(ca.SX(0, 1), *symbols)], outputs)
-            writer, count = Writer(function.nnz_in()), function.nnz_out(0)
+            inputs, count = self._all_inputs, self.expression(what).nnz()
+            if self._frozen:
+                symbols, operations, operands, places = zip(*self._frozen, strict=True)
+                function = readable(
+                    "piece", [inputs, ca.vertcat(*symbols)], [self.expression(what), ca.vertcat(*operands)]
+                )
+            else:
+                function = readable("piece", [inputs], [self.expression(what)])
+            writer = Writer(function.nnz_in())
             nodes = read_tape(function, writer)
-            if symbols:
+            if self._frozen:
                 writer.define(np.arange(len(symbols)) + inputs.numel(), nodes[count:], np.array(operations), places)
             self._graphs[what] = tidy(writer.finish(nodes[:count])._replace(inputs=inputs.numel()), share=True)
         return self._graphs[what]

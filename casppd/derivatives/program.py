@@ -104,7 +104,10 @@ class Program:
             first, copies = starts[run] + offset, np.minimum(even[run], lengths[run] - offset)
             end = instructions + len(tape.code) // INSTRUCTION
             columns = (instructions, end, copies, pattern.copies, gather + first, scattered + first, len(scatter))
-            steps.append(np.stack(np.broadcast_arrays(*columns, pattern.levels[first]), axis=1)[copies > 0])
+            own_steps = np.empty((len(first), STAGE + 1), np.int64)
+            for column, values in enumerate((*columns, pattern.levels[first])):
+                own_steps[:, column] = values
+            steps.append(own_steps[copies > 0])
             tapes.append(tape)
             scatters.append(scatter.ravel())
             instructions, scattered = end, scattered + scatter.size

@@ -7,7 +7,7 @@ import numpy as np
 
 from casppd.derivatives import operations as ops
 from casppd.derivatives.matrices import product_size
-from casppd.derivatives.tape import decode
+from casppd.derivatives.tables import decode
 
 SAMPLES = 400  # nodes whose size stands for that of all
 # CasADi expands a scalar operation, and we read it, in this share of the time in which we walk one MX node.

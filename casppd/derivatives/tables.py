@@ -10,7 +10,6 @@ import numpy as np
 from casppd.arrays import Floats
 from casppd.derivatives import operations as ops
 from casppd.derivatives.macros import Builder
-from casppd.derivatives.tape import decode
 
 MOST_COEFFICIENTS = 1024  # of one cell
 PROBES = (0.0, 0.31, 0.77, 1.0, -0.1, 1.1)  # shares of each axis at which our reading must agree with CasADi
@@ -94,6 +93,12 @@ class _Numbers:
         if op == ops.SEARCH:
             return int((self._stored[place + 1 : place + 1 + int(self._stored[place])] <= operand).sum())
         return float(self._stored[place + int(operand)] if op == ops.FETCH else operand)
+
+
+def decode(text: str) -> bytes:
+    """CasADi's serialisation has each byte as two letters from a to p, the low half first."""
+    halves = np.frombuffer(text.encode(), np.uint8) - ord("a")
+    return (halves[::2] | halves[1::2] << 4).tobytes()
 
 
 def _field(stored: bytes, name: str) -> Any:

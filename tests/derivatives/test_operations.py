@@ -8,7 +8,7 @@ import pytest
 import scipy.special
 from reference import assert_as_casadi, by_pattern, ours
 
-from casppd.derivatives import operations, search, tape
+from casppd.derivatives import instructions, operations, search, tape
 
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.3, -0.6, 2.5, -3.0, 1e-9, 0.999999, np.inf, -np.inf, np.nan]
 
@@ -70,15 +70,17 @@ def test_an_unknown_operation_is_left_to_casadi(monkeypatch):
     assert "CasADi evaluates hypot" in functions.description
 
 
-def test_tapes_are_decoded_and_equal_the_documented_ones():
+def test_instructions_are_copied_and_equal_the_documented_ones():
     x = ca.SX.sym("x", 20)
-    function = tape.readable("f", [x], [ca.sin(x) * np.linspace(0.1, 2, 20) / x[::-1]])
+    function = tape.readable("f", [x], [ca.sin(x) * np.linspace(-1, 2, 20) / x[::-1]])
     count = function.n_instructions()
-    assert tape._decoded_records(function, count).tolist() == [tape._record(function, k) for k in range(count)]
+    copied = instructions._copied(function, count, instructions._vector_offset())
+    assert copied.tolist() == [instructions._record(function, k) for k in range(count)]
 
 
-def test_an_unknown_serialisation_is_not_trusted(monkeypatch):
-    monkeypatch.setattr(tape, "decode", lambda text: bytes(len(text) // 2))
+@pytest.mark.parametrize("offset", [None, 8])
+def test_an_unknown_layout_is_not_trusted(monkeypatch, offset):
+    monkeypatch.setattr(instructions, "_vector_offset", lambda: offset)
     x = ca.SX.sym("x", 20)
     assert_as_casadi({"x": x, "g": ca.sin(x) * x[::-1]})
 
