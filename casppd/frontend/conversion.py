@@ -17,7 +17,7 @@ def _as_vector(name: str, value: Any, shape: tuple[int, int], empty_is_zero: boo
     """None where CasADi has to do the call itself: for symbols, or for several columns of arguments."""
     size = shape[0] * shape[1]
     if type(value) is np.ndarray and value.shape == (size,) and value.dtype == _DOUBLE:
-        return value.copy()
+        return np.ascontiguousarray(value)  # a solve only reads it
     if isinstance(value, (int, float)):
         return filled(size, value)
     if isinstance(value, ca.DM):

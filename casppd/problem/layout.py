@@ -94,8 +94,8 @@ class Layout:
         number, bound_variable, *lists = space
         counts = core, self.m, slacks, bounds = _select(kind, nx, number, Selection(*lists), bound_variable, sign)
         self.n = core + slacks
-        self.selection = Selection(*(items[:count] for items, count in zip(lists, counts, strict=True)))
-        self.bound_variable, self.bound_sign = bound_variable[:bounds], sign[:bounds]
+        self.selection = Selection(*(items[:count].copy() for items, count in zip(lists, counts, strict=True)))
+        self.bound_variable, self.bound_sign = bound_variable[:bounds].copy(), sign[:bounds].copy()
 
         variable, row = number[:nx], number[nx:]
         entries = _kept_entries(functions.jacobian_row, functions.jacobian_column, row, variable)

@@ -42,7 +42,7 @@ class StandardForm(Form):
     _selection: Selection
     _limits: Limits
     _guess: Floats  # in the user's units
-    _trial: Point
+    _trial: Point  # only while the form is being made
     _users_omega: float
     _users_tau: float
     _has_regulariser: bool
@@ -85,6 +85,7 @@ class StandardForm(Form):
             self._scale_rows(np.empty(functions.m))
             self.set_units(Units(*units[:-1], self._scale_objective()))
         self._has_helpers = functions.helpers is not None
+        del self._trial
 
     @kernel
     def _begin(self, arguments: Arguments) -> bool:
