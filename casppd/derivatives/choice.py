@@ -3,19 +3,17 @@
 import warnings
 
 import casadi as ca
-import numpy as np
 
-from casppd.derivatives import operations as ops
 from casppd.derivatives.by_pattern import NotDifferentiable, PatternFunctions
 from casppd.derivatives.expressions import Expressions, expanded
 from casppd.derivatives.functions import Functions
-from casppd.derivatives.macros import Opaque, Subgraph, work_of
+from casppd.derivatives.macros import Opaque, Subgraph, called_by, work_of
 from casppd.derivatives.matrices import TooLarge
 from casppd.derivatives.reader import Reader
 from casppd.derivatives.search import decompose
 from casppd.derivatives.whole import DerivativeOptions, WholeFunctions
 
-SMALL_MODEL = 500  # operations, which CasADi differentiates in the time that the search for patterns takes
+SMALL_MODEL = 800  # operations, which CasADi differentiates in the time that the search for patterns takes
 
 
 class PatternWarning(UserWarning):
@@ -37,7 +35,7 @@ def _by_pattern(expressions: Expressions, is_forced: bool, exact_hessian: bool) 
         graph = reader.read(function, is_readable=is_scalar)
     except TooLarge as error:
         raise _LeftToCasadi(f"{error} is too large to write out", expand=False, may_expand=False) from None
-    called = [reader.macros[int(number)] for number in np.unique(graph.value[graph.op == ops.CALL])]
+    called = called_by(graph, reader.macros)
     slow = list(dict.fromkeys(macro.name for macro in called if isinstance(macro, Opaque)))
     is_plain = all(isinstance(macro, Opaque | Subgraph) for macro in reader.macros)
     if not is_forced and is_plain and work_of(graph, reader.macros) + graph.inputs <= SMALL_MODEL:

@@ -60,6 +60,11 @@ class Builder:
         return [nodes[k] for k in graph.outputs.tolist()]
 
 
+def called_by(graph: Graph, macros: list[Macro]) -> list[Macro]:
+    """Each once. The first call of numpy.unique would take longer than a small set-up."""
+    return [macros[number] for number in np.bincount(graph.value[graph.op == ops.CALL].astype(int)).nonzero()[0]]
+
+
 def work_of(graph: Graph, macros: list[Macro]) -> int:
     """How many operations the graph stands for."""
     called = graph.value[graph.op == ops.CALL].astype(np.int64)

@@ -9,7 +9,7 @@ import numpy as np
 from casppd.arrays import Indices, as_indices
 from casppd.derivatives import operations as ops
 from casppd.derivatives.graph import Graph, Writer, tidy
-from casppd.derivatives.macros import Builder, Macro, Opaque
+from casppd.derivatives.macros import Builder, Macro, Opaque, called_by
 from casppd.derivatives.tables import has_linear_spline
 from casppd.derivatives.tape import read_tape, readable
 
@@ -31,8 +31,7 @@ class Pattern:
             as_indices(slots[kinds == kind]) for kind in (ops.INPUT, ops.PARAMETER, ops.OUTPUT)
         )
         self.constants = slots[differs]
-        called = [macros[int(number)] for number in code.value[code.op == ops.CALL]]
-        self.opaque = next((macro for macro in called if isinstance(macro, Opaque)), None)
+        self.opaque = next((macro for macro in called_by(code, macros) if isinstance(macro, Opaque)), None)
 
         kind = ca.MX if self.opaque else ca.SX
         blocks = (self.variables, self.parameters, self.constants, self.rows)

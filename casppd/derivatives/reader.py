@@ -9,7 +9,7 @@ import numpy as np
 from casppd.arrays import Integers
 from casppd.derivatives import operations as ops
 from casppd.derivatives.graph import Graph, Writer, tidy
-from casppd.derivatives.macros import LinearSolve, LogSumExp, Macro, Opaque, Subgraph, work_of
+from casppd.derivatives.macros import LinearSolve, LogSumExp, Macro, Opaque, Subgraph, called_by, work_of
 from casppd.derivatives.matrices import Matrices
 from casppd.derivatives.survey import JOINS, MAPS, NORMS, SPLITS, VIEWS, Survey, hides_derivatives
 from casppd.derivatives.tables import read_table
@@ -132,8 +132,8 @@ class Reader:
         return graph
 
     def _needs_cutting(self, graph: Graph) -> bool:
-        called = np.unique(graph.value[graph.op == ops.CALL]).tolist()
-        return bool((graph.op == ops.PRODUCT).any()) or any(isinstance(self.macros[int(k)], Opaque) for k in called)
+        called = called_by(graph, self.macros)
+        return bool((graph.op == ops.PRODUCT).any()) or any(isinstance(macro, Opaque) for macro in called)
 
     def _callee_for(self, node: ca.MX, op: int) -> Any:
         """What computes a node that has no rule of its own."""

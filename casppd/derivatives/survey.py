@@ -1,9 +1,9 @@
 """What expanding a function would cost, estimated without doing it."""
 
 import math
+import random
 
 import casadi as ca
-import numpy as np
 
 from casppd.derivatives import operations as ops
 from casppd.derivatives.matrices import product_size
@@ -60,7 +60,7 @@ class Survey:
         if kind != "MXFunction":
             return float(function.nnz_in() + function.nnz_out())
         count = function.n_instructions()
-        chosen = range(count) if count <= SAMPLES else np.random.default_rng(0).integers(count, size=SAMPLES).tolist()
+        chosen = range(count) if count <= SAMPLES else random.Random(0).sample(range(count), SAMPLES)
         sampled = sum(self._node_size(function, k) for k in chosen) * count / max(1, len(chosen))
         # What the samples have missed shows in the work space, or among the functions that are called.
         called = sum(map(self.scalar_size, function.find_functions(0)))

@@ -61,9 +61,9 @@ def _select_rows(g: Any, rows: Integers) -> Any:
     parts = [g.dep(k) for k in range(g.n_dep())]
     sizes = np.array([part.numel() for part in parts])
     owner = np.repeat(np.arange(len(parts)), sizes)
-    needed = np.unique(owner[rows])
-    position = np.isin(owner, needed).cumsum() - 1
-    return ca.vertcat(*(parts[k] for k in needed))[position[rows].tolist()]
+    is_needed = np.bincount(owner[rows], minlength=len(parts)) > 0
+    position = is_needed[owner].cumsum() - 1
+    return ca.vertcat(*(parts[k] for k in is_needed.nonzero()[0]))[position[rows].tolist()]
 
 
 def affine_rows(x: Any, p: Any, g: Any, rows: Integers) -> Integers:

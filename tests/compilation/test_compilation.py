@@ -28,6 +28,19 @@ def test_a_cached_solve_does_not_import_numba(copied_cache):
     assert done.stdout.split() == ["1", "False"] and NOTICE not in done.stderr
 
 
+def test_a_first_solve_by_patterns_imports_nothing_slow(copied_cache):
+    script = """
+import sys, casadi as ca, casppd
+opti, before = casppd.Opti(), set(sys.modules)
+x = opti.variable(300)
+opti.minimize(sum(ca.cosh(x[k] - x[k - 1] - 0.001) for k in range(300)))
+opti.subject_to(x >= 1)
+opti.solver("ppd", {"ppd.print_level": 0})
+print(opti.solve().stats()["evaluation"][:8], *{"numpy.ma", "numpy.random", "scipy"} & (set(sys.modules) - before))
+"""
+    assert run_python("-c", script, NUMBA_CACHE_DIR=str(copied_cache.parent)).stdout.split() == ["patterns"]
+
+
 @pytest.mark.parametrize("damage", [lambda content: b"", lambda content: content[:-9] + b"x" * 9])
 def test_a_damaged_cache_is_rebuilt(copied_cache, damage):
     for path in copied_cache.glob("arrays-*.o"):
