@@ -121,3 +121,30 @@ def test_projection_is_the_default_where_the_blocks_are_small():
     x = ca.SX.sym("x", 100)
     _, stats = solve({"x": x, "f": ca.sum1(ca.cos(x[1:] * x[:-1])) + ca.sumsqr(x) / 100}, {"x0": 1})
     assert stats["success"] and stats["t_wall_projection"] == 0 and max(stats["iterations"]["regularization_size"]) > 0
+
+
+@pytest.mark.parametrize("highest", [10, 30])
+def test_equations_among_many_local_minima_of_the_violation(highest):
+    x, frequencies = ca.SX.sym("x", 400), np.linspace(1, highest, 400)
+    rows = ca.sin(frequencies * x) - 0.05 * ca.vertcat(x[-1], x[:-1]) - 0.1 * x
+    result, stats = solve({"x": x, "g": rows}, {"x0": 1, "lbg": 0, "ubg": 0})
+    found = result["x"]
+    assert stats["success"]
+    np.testing.assert_allclose(np.sin(frequencies * found), 0.05 * np.roll(found, 1) + 0.1 * found, atol=1e-7)
+
+
+def test_a_hanging_chain_does_not_fly_off_after_a_rescaling():
+    n = 400
+    height, slope, place = ca.SX.sym("height", n + 1), ca.SX.sym("slope", n + 1), np.linspace(0, 1, n + 1)
+    arc, weights = ca.sqrt(1 + slope**2), np.r_[0.5, np.ones(n - 1), 0.5] / n
+    rows = [
+        ca.diff(height) - (slope[1:] + slope[:-1]) / (2 * n),
+        ca.dot(weights, arc) - 4,
+        height[0] - 1,
+        height[n] - 3,
+    ]
+    nlp = {"x": ca.vertcat(height, slope), "f": ca.dot(weights, height * arc), "g": ca.vertcat(*rows)}
+    guess = np.r_[1 + 4 * place * (place - 0.5), 8 * place - 2]
+    result, stats = solve(nlp, {"x0": guess, "lbg": 0, "ubg": 0})
+    assert stats["success"] and min(stats["iterations"]["obj"]) > -1e5
+    assert result["f"] == pytest.approx(5.0685, abs=3e-4)  # the catenary's

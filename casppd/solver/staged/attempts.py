@@ -16,6 +16,7 @@ from casppd.solver.state.status import Status, Stop
 
 STRONG_PENALTY = 1e-11
 FEASIBLE_FLIGHT = 1e-2  # relative violation
+FIRST_REDUCTION = 1e-3  # of the violation, before the objective has a say
 PERTURBATIONS = (0.1, 1.0)  # relative, of the guess
 
 _STATUSES = [Status[ending.name] for ending in Ending]
@@ -29,6 +30,14 @@ def _starts(form: Form, monitor: Monitor, test: OptimalityTest) -> Iterator[Star
         yield start._replace(may_project=False)
     if form.m:
         yield cold_start(form, monitor, form.guess, STRONG_PENALTY)
+    # Relaxed steps can lead into a local minimum of the violation, which steps that only lower it would avoid.
+    is_feasible = (
+        not form.m or monitor.settings.omega or monitor.best_errors is not None and monitor.best_errors.is_feasible
+    )
+    if not is_feasible and (start := cold_start(form, monitor, form.guess)):
+        outcome = reduce_violation(form, monitor, test, start.point, FIRST_REDUCTION, np.ones(form.m))
+        if outcome is Feasibility.RESTORED:
+            yield cold_start(form, monitor, start.point.z)
     random = np.random.default_rng(0)
     for radius in PERTURBATIONS:
         noise = radius * random.uniform(-1.0, 1.0, form.n) * np.maximum(1.0, np.abs(form.guess))
@@ -63,29 +72,27 @@ def _try_starts(form: Form, monitor: Monitor, test: OptimalityTest) -> Status:
     units, status = form.units, Status.INVALID_NUMBER
     infeasible: list[StagedRun] = []
     fallen: list[StagedRun] = []
-    for start in filter(None, _starts(form, monitor, test)):
-        first_primal = largest(start.point.c)
-        run = StagedRun(form, monitor, test, start)
-        try:
+    try:
+        for start in filter(None, _starts(form, monitor, test)):
+            first_primal, run = largest(start.point.c), StagedRun(form, monitor, test, start)
             status = _STATUSES[run.run(_RETRY if monitor.history else _START)]
-        except Stop as stop:
-            if stop.status is Status.USER_STOP:
-                raise
-            status = stop.status  # what earlier attempts have found still stands
-            break
-        if status is Status.SOLVED or status is Status.DIVERGING and _is_unbounded(run):
-            monitor.keep(run.descent.point, run.errors)
-            return status
-        if monitor.best_errors is not None and monitor.best_errors.is_acceptable:
-            return Status.STALLED
-        is_lower = run.descent.point.f[1] < monitor.history[0].objective and run.errors.primal <= first_primal
-        if status is Status.INFEASIBLE:
-            infeasible.append(run)
-        elif status is Status.DIVERGING and is_lower:
-            fallen.append(run)
-        if len(fallen) > 1 and start.penalty == STRONG_PENALTY:
-            break
-        form.set_units(units)
+            if status is Status.SOLVED or status is Status.DIVERGING and _is_unbounded(run):
+                monitor.keep(run.descent.point, run.errors)
+                return status
+            if monitor.best_errors is not None and monitor.best_errors.is_acceptable:
+                return Status.STALLED
+            is_lower = run.descent.point.f[1] < monitor.history[0].objective and run.errors.primal <= first_primal
+            if status is Status.INFEASIBLE:
+                infeasible.append(run)
+            elif status is Status.DIVERGING and is_lower:
+                fallen.append(run)
+            if len(fallen) > 1 and start.penalty == STRONG_PENALTY:
+                break
+            form.set_units(units)
+    except Stop as stop:
+        if stop.status is Status.USER_STOP:
+            raise
+        status = stop.status  # what earlier attempts have found still stands
     form.set_units(units)
     was_feasible = monitor.best_errors is not None and monitor.best_errors.is_feasible
     if infeasible and not was_feasible:
