@@ -7,7 +7,8 @@ from casppd.compilation import intrinsic, kernel, subroutine
 from casppd.derivatives.functions import Functions
 from casppd.problem.simple_bounds import Limits
 from casppd.problem.transfer import Entries, Selection
-from casppd.solver.state.form import SMALL_OBJECTIVE
+from casppd.solver.state.form import SMALL_OBJECTIVE, Units
+from casppd.solver.state.point import Bounds
 
 # What lies within these ranges is left as the user wrote it.
 LARGEST_GUESS = 10.0
@@ -97,6 +98,15 @@ def follow_variables(z: Floats, scale: Floats, typical: Floats) -> None:
         factor = _power_of_two(max(typical[j], abs(z[j]) / LARGEST_GUESS))
         scale[j] *= factor
         typical[j] /= factor
+
+
+@kernel
+def find_extents(z: Floats, guess: Floats, units: Units, bounds: Bounds, extent: Floats) -> None:
+    """The scaled sizes for which there is evidence: a value, a guess or a bound. A guess of zero says nothing."""
+    for j in range(len(z)):
+        extent[j] = max(abs(z[j]), abs(guess[j]) / units.variable[j] or units.typical[j])
+    for k, j in enumerate(bounds.variable):
+        extent[j] = max(extent[j], min(abs(bounds.value[k]) / WIDEST_BOX, units.typical[j]))
 
 
 @kernel

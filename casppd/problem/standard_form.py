@@ -15,6 +15,7 @@ from casppd.problem.guess import nearby_guesses
 from casppd.problem.layout import Layout
 from casppd.problem.scaling import (
     HINT_VECTORS,
+    find_extents,
     follow_variables,
     measure_rows,
     scale_objective,
@@ -42,6 +43,7 @@ class StandardForm(Form):
     _selection: Selection
     _limits: Limits
     _guess: Floats  # in the user's units
+    _extent: Floats
     _trial: Point  # only while the form is being made
     _users_omega: float
     _users_tau: float
@@ -69,7 +71,7 @@ class StandardForm(Form):
         self.is_quadratic, self.has_hessian = functions.is_quadratic, functions.second is not None
         self.gradient, self.omega, self.objective_weight = np.zeros(n), np.empty(m), 1.0
         self.bounds = Bounds(layout.bound_variable, layout.bound_sign, np.empty(bounds), np.empty(bounds))
-        self._guess, self._trial = np.zeros(n), new_point(n, m, bounds)
+        self._guess, self._extent, self._trial = np.zeros(n), np.empty(n), new_point(n, m, bounds)
         self.units = units = Units(np.empty(n), np.empty(m), np.empty(m), np.empty(n), 1.0)  # not yet in use
         self.kkt.reset()
         self.kkt.crew = ALONE if functions.helpers is None else Crew(functions.helpers, functions.threads)
@@ -135,11 +137,27 @@ class StandardForm(Form):
         if not (self.evaluate(point) and self.differentiate(point)):
             return False
         if self.first_size < 0.0:
-            terms = 0.0
-            for j in range(len(point.z)):
-                terms += abs(self.gradient[j] * point.z[j])
-            self.first_size = max(abs(point.f[1]), terms)
+            self.first_size = self._objective_size(point)
         return True
+
+    @kernel
+    def _objective_size(self, point: Point) -> float:
+        """The user's f or the sum of its terms, at a differentiated point. No wrong scale can inflate these."""
+        z, gradient, extent, matrix = point.z, self.gradient, self._extent, self.kkt.matrix
+        first = second = 0.0
+        for j in range(len(z)):
+            first += abs(gradient[j] * z[j])
+        size = max(abs(point.f[1]), first / self.units.objective)
+        if size >= SMALL_OBJECTIVE or not self.has_hessian or self._has_regulariser:
+            return size
+        find_extents(z, self._guess, self.units, self.bounds, extent)
+        self.load_hessian(point)
+        first = 0.0
+        for j in range(len(z)):
+            first += abs(gradient[j]) * extent[j]
+        for k in range(matrix.jacobian_start):
+            second += abs(matrix.value[k]) * extent[matrix.row[k]] * extent[matrix.column[k]]
+        return max(size, max(first, second) / self.units.objective)
 
     def _find_other_guess(self) -> bool:
         """Near the user's."""
@@ -208,22 +226,17 @@ class StandardForm(Form):
         self.differentiate(point)
 
     def magnify(self, point: Point, judged_size: float) -> bool:
-        """The objective's size is measured by the variables' values here, so that no wrong scale can inflate it."""
-        old, free, matrix = self.units, len(self._selection.free), self.kkt.matrix
-        if not self.has_hessian or self._has_regulariser:
+        old, free = self.units, len(self._selection.free)
+        if not self.has_hessian or self._has_regulariser or not (self.evaluate(point) and self.differentiate(point)):
             return False
-        if not (self.evaluate(point) and self.differentiate(point)) or not (point.f[1] or self.gradient.any()):
+        if not point.f[1] and not self.gradient.any():
             return False
-        self.load_hessian(point)
-        extent = np.maximum(np.abs(point.z), np.where(self._guess != 0.0, np.abs(self.guess), old.typical))
-        rows, columns = matrix.row[: matrix.jacobian_start], matrix.column[: matrix.jacobian_start]
-        terms = max(np.abs(self.gradient) @ extent, np.abs(self.kkt.hessian) @ (extent[rows] * extent[columns]))
-        size = max(self.first_size, abs(point.f[1]), terms / old.objective)
-        if not size < SMALL_OBJECTIVE * judged_size:
+        size = max(self.first_size, self._objective_size(point))
+        if not size < SMALL_OBJECTIVE * min(judged_size, 1.0):
             return False
         objective = scale_objective(0.0, size)
         self.units = new = Units(old.variable.copy(), np.empty(self.m), np.empty(self.m), old.typical.copy(), objective)
-        shrink_variables(extent[:free], new.variable, new.typical)
+        shrink_variables(self._extent[:free], new.variable, new.typical)
         self._scale_rows(np.empty(self._functions.m))
         self._settle_units()
         self._bring_over(point, old)
