@@ -16,7 +16,7 @@ from casppd.solver.state.placement import COLD_PUSH, WARM_PUSH, place
 from casppd.solver.state.point import Bounds, Point, new_point
 
 GOOD_GUESS = 0.3  # error below which the bounds that are active will mostly stay so
-WARM_TAU = 1e-7  # per unit of error, for a good guess
+WARM_TAU = 1e-8  # per unit of error, for a good guess
 SQUARE_PENALTY = 1e-8  # for equations without an objective, which would only give way to the barrier
 LEAST_MAGNIFIED_TAU = 1e-6
 LARGEST_CENTRING = 0.25  # of the distance between two bounds
