@@ -1,5 +1,6 @@
 """Writing the code that turns Python objects into compiled values and back. Types are taken on trust."""
 
+import ctypes
 from typing import Any
 
 from llvmlite import ir
@@ -22,6 +23,7 @@ class Bridge:
 
     def call(self, name: str, result: Any, *arguments: Any) -> Any:
         """A function of Python's C interface."""
+        assert hasattr(ctypes.pythonapi, name), f"this Python does not export {name}, and calling it would crash"
         kind = ir.FunctionType(result, [argument.type for argument in arguments])
         return self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), arguments)
 
@@ -43,6 +45,10 @@ class Bridge:
 
     def _none(self) -> Any:
         return self._external("_Py_NoneStruct")
+
+    def _vector(self, objects: list[Any]) -> Any:
+        builder = self.builder
+        return builder.bitcast(cgutils.alloca_once_value(builder, cgutils.pack_array(builder, objects)), OBJECT)
 
     def _name(self, name: str) -> Any:
         """As a string, which is made on first use."""
@@ -107,7 +113,8 @@ class Bridge:
             plain = self.call("PyLong_FromLongLong", OBJECT, value)
         if not hasattr(kind, "instance_class"):
             return plain
-        made = self.call("PyObject_CallOneArg", OBJECT, self._external(maker_symbol(kind.instance_class)), plain)
+        maker = self._external(maker_symbol(kind.instance_class))
+        made = self.call("PyObject_VectorcallDict", OBJECT, maker, self._vector([plain]), LONG(1), OBJECT(None))
         self.release(plain)
         return made
 
@@ -115,7 +122,7 @@ class Bridge:
         """Let Python find and call it. If it raises, the compiled callers return at once."""
         builder, text = self.builder, self._name(name)
         boxed = list(map(self.box, arguments, signature.args))
-        vector = builder.bitcast(cgutils.alloca_once_value(builder, cgutils.pack_array(builder, boxed)), OBJECT)
+        vector = self._vector(boxed)
         result = self.call("PyObject_VectorcallMethod", OBJECT, text, vector, LONG(len(boxed)), OBJECT(None))
         for each in boxed:
             self.release(each)
