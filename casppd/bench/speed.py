@@ -14,6 +14,7 @@ from casppd.bench.isolation import isolated
 from casppd.bench.measure import Row, measure, solver_options, warm_up
 from casppd.bench.mpc import measure_controller, measure_mpc
 from casppd.bench.tables import layout, speedups
+from casppd.bench.variants import variants
 from casppd.frontend.nlpsol import nlpsol
 
 IPOPTS, COMPILED = ("ipopt", "tuned"), ("fatrop jit",)
@@ -173,7 +174,8 @@ def paper(models: Path) -> str:
 
 
 SUITES: dict[str, Callable[[Path], str]] = {
-    suite.__name__: suite for suite in (opti, radau, penalty, adaptive, shooting, mpc, controller, growth, paper)
+    suite.__name__: suite
+    for suite in (opti, radau, penalty, adaptive, shooting, mpc, controller, growth, paper, variants)
 }
 
 

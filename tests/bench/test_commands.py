@@ -15,6 +15,7 @@ from casppd.bench.check import check
 from casppd.bench.measure import measure
 from casppd.bench.nl_files import UnreadableModel
 from casppd.bench.speed import SUITES
+from casppd.bench.variants import variants
 from casppd.cli import main
 
 CIRCLE = (ROOT / "tests" / "data" / "circle.nl").read_text()
@@ -135,3 +136,10 @@ def test_speed_suites_solve_their_problems(suite, monkeypatch):
     monkeypatch.setattr("casppd.bench.mpc.STEPS", 2)
     monkeypatch.setattr("casppd.bench.speed.COMPILED", ("fatrop",))  # compiling takes too long
     assert "Solved, of 4: ppd 4, ipopt 4, tuned 4" in SUITES[suite](ROOT / "models")
+
+
+def test_variants_count_solves_and_restarts(tmp_path):
+    (tmp_path / "hs71.py").write_text((ROOT / "models" / "hs71.py").read_text())
+    lines = variants(tmp_path).splitlines()
+    assert lines[0] == "Of 1, the default solves 1 and the shift 1."
+    assert [line.split(", ")[1][:6] for line in lines[2:]] == ["1 take"] * 2
