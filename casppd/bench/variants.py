@@ -30,7 +30,7 @@ def _solve(path: Path, convexify: str) -> Row:
 
 
 def variants(models: Path) -> str:
-    """On the small problems that lie directly in the folder."""
+    """On the small problems of the folder."""
     default = {path: isolated(_solve, (path, "projection"), PATIENCE) for path in find_models([models])}
     pairs = [
         (row, isolated(_solve, (path, "shift"), PATIENCE)) for path, row in default.items() if "is_large" not in row
