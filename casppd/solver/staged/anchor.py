@@ -30,14 +30,14 @@ class Anchor:
 
     @subroutine
     def is_left_behind(self, point: Point, errors: Errors, tau: float) -> bool:
-        """Whether this iterate is lower only at the price of a far larger violation."""
-        violation = largest(point.c)
+        """Whether this iterate is lower only at the price of a far larger violation, in both scalings."""
+        violation = present = largest(point.c)
         if errors.units is not self.units:
             violation = 0.0
             for i in range(len(point.c)):
                 violation = max(violation, abs(point.c[i]) * self.units.row[i] / errors.units.row[i])
         if violation <= max(self._violation, NEARLY_FEASIBLE):
             copy(point.data, self.data)
-            self.tau, self.units, self._violation, self._objective = tau, errors.units, largest(point.c), point.f[1]
-        is_far = violation > BOUGHT * max(self._violation, 1.0) and errors.primal > 1.0
+            self.tau, self.units, self._violation, self._objective = tau, errors.units, present, point.f[1]
+        is_far = min(violation, present) > BOUGHT * max(self._violation, 1.0) and errors.primal > 1.0
         return is_far and point.f[1] < self._objective

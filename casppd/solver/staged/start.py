@@ -99,6 +99,8 @@ def warm_start(form: Form, monitor: Monitor, test: OptimalityTest) -> Start | No
         return Start(point, floor, penalty, is_warm=True)
     error = errors.scaled
     deserved = WARM_TAU * error if error < GOOD_GUESS else FIRST_TAU * min(1.0, error) ** 2
+    if not is_given:  # fitted multipliers make a guess look better than it is, and know nothing of its active bounds
+        deserved = max(deserved, FIRST_TAU * min(1.0, error) ** 3)
     tau = max(floor, min(deserved, monitor.settings.warm_tau))
     _centre(form.bounds, point, tau, math.sqrt(tau))
     return Start(point, tau, penalty, is_warm=True) if form.evaluate(point) and form.differentiate(point) else None
