@@ -52,10 +52,10 @@ def _loop(case: Case, solver: str, own_options: dict[str, object]) -> Row:
 
 
 def measure_mpc(case: Case, solver: str) -> Row:
-    if solver != "tuned":
-        return _loop(case, solver, {})
-    rows = [_loop(case, solver, warm_start_options(barrier)) for barrier in IPOPT_BARRIERS]
-    return min(rows, key=lambda row: (not row["solved"], row["solve_seconds"]))
+    """Every solver gets as many loops, since the best of several gains from noise too. Set-up is the first one's."""
+    rows = [_loop(case, solver, warm_start_options(each) if solver == "tuned" else {}) for each in IPOPT_BARRIERS]
+    best = min(rows, key=lambda row: (not row["solved"], row["solve_seconds"]))
+    return best | {"setup_seconds": rows[0]["setup_seconds"]}
 
 
 def measure_controller(problem: control.Problem, stages: int, state: Floats) -> tuple[float, float]:
