@@ -23,7 +23,7 @@ def _solve(path: Path, convexify: str) -> Row:
     result = {name: value.full().ravel() for name, value in solver(**case.arguments).items()}
     stats = solver.stats()
     row = {"solved": stats["success"] and check(case, result).passes, "factorisations": stats["factorisation_count"]}
-    for name, (passed, most) in RESTARTS.items() if row["solved"] else ():
+    for name, (passed, most) in RESTARTS.items() if row["solved"] and convexify == "projection" else ():
         solver(**case.arguments | {f"{each}0": result[each] for each in passed})
         row[name] = solver.stats()["success"] and solver.stats()["iter_count"] <= most
     return row

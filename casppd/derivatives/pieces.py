@@ -193,8 +193,7 @@ def _connect(
         if parent[node] == UNSEEN:
             continue
         inside += 1
-        for narrow in (graph.a[node], graph.b[node]):
-            operand = narrow
+        for operand in (graph.a[node], graph.b[node]):
             if graph.op[operand] <= ops.CONSTANT or nodes.lifted[operand]:
                 continue
             if parent[operand] == UNSEEN:

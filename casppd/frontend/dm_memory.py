@@ -10,7 +10,7 @@ import functools
 import casadi as ca
 import numpy as np
 
-from casppd.arrays import Floats
+from casppd.arrays import Floats, copy
 from casppd.compilation import intrinsic, kernel
 
 _WORDS = 5  # of a DM: padding, a pointer to the sparsity, and the vector's three
@@ -38,8 +38,7 @@ def _copy(vector_address: int, values: Floats, is_writing: bool) -> bool:
     if len(stored) != len(values):
         return False
     source, target = (values, stored) if is_writing else (stored, values)
-    for k in range(len(values)):
-        target[k] = source[k]
+    copy(source, target)
     return True
 
 

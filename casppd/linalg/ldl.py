@@ -105,11 +105,10 @@ def _push(
     front: Front, stride: int, left: int, delayed: int, stack: _Stack, top: int, value_top: int
 ) -> tuple[int, int]:
     """Pass on the rows that `front.touched` lists; return the new tops of the stack."""
-    matrix, local, value = front.matrix, front.touched, stack.value
+    matrix, local, value, last = front.matrix, front.touched, stack.value, left - 1
     for column in range(left):
         stack.member[top + column], start = front.member[local[column]], local[column] * stride
-        first = left - 1
-        if local[column] + first - column == local[first]:
+        if local[column] + last - column == local[last]:  # the rows are adjacent
             for row in range(left - column):
                 value[value_top + row] = matrix[start + local[column] + row]
         else:

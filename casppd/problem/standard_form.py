@@ -208,9 +208,14 @@ class StandardForm(Form):
             size = max(size, total_magnitude(self.kkt.hessian))
         return scale_objective(largest(self.gradient), size)
 
+    def _revisable_units(self, objective: float) -> Units:
+        """With the variables' present scales, and room for those of the rows."""
+        old = self.units
+        return Units(old.variable.copy(), np.empty(self.m), np.empty(self.m), old.typical.copy(), objective)
+
     def rescale(self, point: Point) -> None:
         old, free = self.units, self._selection.free
-        self.units = new = Units(old.variable.copy(), np.empty(self.m), np.empty(self.m), old.typical.copy(), 1.0)
+        self.units = new = self._revisable_units(1.0)
         follow_variables(point.z[: len(free)], new.variable, new.typical)
         self._scale_rows(np.empty(self._functions.m))
         # Flatness away from the guess is no sign of small units, so nothing is scaled up further than it was.
@@ -234,8 +239,7 @@ class StandardForm(Form):
         size = max(self.first_size, self._objective_size(point))
         if not size < SMALL_OBJECTIVE * min(judged_size, 1.0):
             return False
-        objective = scale_objective(0.0, size)
-        self.units = new = Units(old.variable.copy(), np.empty(self.m), np.empty(self.m), old.typical.copy(), objective)
+        self.units = new = self._revisable_units(scale_objective(0.0, size))
         shrink_variables(self._extent[:free], new.variable, new.typical)
         self._scale_rows(np.empty(self._functions.m))
         self._settle_units()

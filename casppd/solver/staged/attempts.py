@@ -23,6 +23,10 @@ _STATUSES = [Status[ending.name] for ending in Ending]
 _START, _RETRY = StepReport(), StepReport(kind=StepKind.RETRY)
 
 
+def _was_feasible(monitor: Monitor) -> bool:
+    return monitor.best_errors is not None and monitor.best_errors.is_feasible
+
+
 def _starts(form: Form, monitor: Monitor, test: OptimalityTest) -> Iterator[Start | None]:
     yield warm_start(form, monitor, test)
     yield cold_start(form, monitor, form.guess)
@@ -31,10 +35,8 @@ def _starts(form: Form, monitor: Monitor, test: OptimalityTest) -> Iterator[Star
     if form.m:
         yield cold_start(form, monitor, form.guess, STRONG_PENALTY)
     # Relaxed steps can lead into a local minimum of the violation, which steps that only lower it would avoid.
-    is_feasible = (
-        not form.m or monitor.settings.omega or monitor.best_errors is not None and monitor.best_errors.is_feasible
-    )
-    if not is_feasible and (start := cold_start(form, monitor, form.guess)):
+    has_exact_rows = form.m and not monitor.settings.omega
+    if has_exact_rows and not _was_feasible(monitor) and (start := cold_start(form, monitor, form.guess)):
         outcome = reduce_violation(form, monitor, test, start.point, FIRST_REDUCTION, np.ones(form.m))
         if outcome is Feasibility.RESTORED:
             yield cold_start(form, monitor, start.point.z)
@@ -94,8 +96,7 @@ def _try_starts(form: Form, monitor: Monitor, test: OptimalityTest) -> Status:
             raise
         status = stop.status  # what earlier attempts have found still stands
     form.set_units(units)
-    was_feasible = monitor.best_errors is not None and monitor.best_errors.is_feasible
-    if infeasible and not was_feasible:
+    if infeasible and not _was_feasible(monitor):
         return _keep_least_violation(form, monitor, test, infeasible)
     if fallen:
         monitor.keep(fallen[0].descent.point, fallen[0].errors)
