@@ -10,8 +10,10 @@ from typing import Any
 from casppd import control
 from casppd.bench.cases import Discretisation, as_case, find_models, load_case, run_model_file
 from casppd.bench.commands import load_and_measure
+from casppd.bench.infeasible import infeasible
 from casppd.bench.isolation import isolated
 from casppd.bench.measure import Row, measure, solver_options, warm_up
+from casppd.bench.meshes import meshes
 from casppd.bench.mpc import measure_controller, measure_mpc
 from casppd.bench.tables import layout, speedups
 from casppd.bench.variants import variants
@@ -89,9 +91,9 @@ def _control(path: Path, how: Discretisation, solver: str) -> Row:
 
 
 def radau(models: Path) -> str:
-    meshes = [Discretisation("radau", elements, RADAU_DEGREE) for elements in RADAU_ELEMENTS]
+    sizes = [Discretisation("radau", elements, RADAU_DEGREE) for elements in RADAU_ELEMENTS]
     paths = find_models([models / "paper"])
-    return _race(IPOPTS, {f"{path.stem} {how.elements}": (_control, path, how) for path in paths for how in meshes})
+    return _race(IPOPTS, {f"{path.stem} {how.elements}": (_control, path, how) for path in paths for how in sizes})
 
 
 def penalty(models: Path) -> str:
@@ -175,7 +177,7 @@ def paper(models: Path) -> str:
 
 SUITES: dict[str, Callable[[Path], str]] = {
     suite.__name__: suite
-    for suite in (opti, radau, penalty, adaptive, shooting, mpc, controller, growth, paper, variants)
+    for suite in (opti, radau, penalty, adaptive, shooting, mpc, controller, growth, meshes, infeasible, paper, variants)
 }
 
 

@@ -1,0 +1,48 @@
+"""How the error and the iterations change as a mesh is refined, and as a cost is written as a sum."""
+
+from pathlib import Path
+
+import casadi as ca
+import numpy as np
+
+from casppd.bench.cases import Case, find_models, make_case, run_model_file
+from casppd.bench.isolation import isolated
+from casppd.bench.measure import Row, measure, solver_options
+from casppd.bench.tables import layout
+
+SECONDS = 60.0
+# Ipopt's test is for each bound, so it gets the cost as a sum, and no relaxed bounds.
+REFERENCE_OPTIONS = {"tol": 1e-10, "bound_relax_factor": 0.0, "nlp_scaling_method": "none"}
+
+
+def _case(path: Path, size: int, weight: float) -> Case:
+    nlp, arguments = run_model_file(path)["problem"](size)
+    return make_case(nlp | {"f": weight * nlp["f"]}, arguments)._replace(objective_unit=1.0 / weight)
+
+
+def _solve(path: Path, size: int, weight: float, solver: str) -> Row:
+    return measure(_case(path, size, weight), solver, SECONDS)
+
+
+def _discrete_optimum(path: Path, size: int) -> Row:
+    case, (plugin, options) = _case(path, size, size), solver_options("tuned", SECONDS)
+    options[plugin] |= REFERENCE_OPTIONS
+    solver = ca.nlpsol("reference", plugin, case.expressions._asdict(), options)
+    objective = float(solver(**case.arguments)["f"]) * case.objective_unit
+    return {"objective": objective if solver.stats()["success"] else np.nan}
+
+
+def meshes(models: Path) -> str:
+    lines = [["iterations, solve ms, error in f", "ppd", "ppd, cost as a sum", "ipopt", "tuned"]]
+    for path in find_models([models / "meshes"]):
+        for size in run_model_file(path)["SIZES"]:
+            optimum = isolated(_discrete_optimum, (path, size), 2 * SECONDS).get("objective", np.nan)
+            lines.append([f"{path.stem} {size}"])
+            for weight, solver in ((1, "ppd"), (size, "ppd"), (1, "ipopt"), (1, "tuned")):
+                row = isolated(_solve, (path, size, weight, solver), 2 * SECONDS)
+                lines[-1].append(
+                    f"{row['iterations']}, {1e3 * row['solve_seconds']:.0f}, {abs(row['objective'] / optimum - 1):.0e}"
+                    if row["solved"]
+                    else row["status"]
+                )
+    return layout(lines)
