@@ -54,11 +54,3 @@ def largest(values: Floats) -> float:
     for value in values:
         peak, has_nan = max(peak, abs(value)), has_nan | (value != value)
     return np.nan if has_nan else peak
-
-
-@kernel
-def total_magnitude(values: Floats) -> float:
-    total = 0.0
-    for value in values:
-        total += abs(value)
-    return total

@@ -62,4 +62,6 @@ def infeasible(models: Path) -> str:
                 lines.append([f"{path.stem}, {variant}", *cells])
             if all(says_so):
                 ratios.append(max(rows[0]["iterations"], 1) / max(rows[1]["iterations"], 1))
-    return f"{layout(lines)}\n\nIterations over Ipopt's, where both say so ({len(ratios)}): {geometric_mean(ratios):.2f}"
+    return (
+        f"{layout(lines)}\n\nIterations over Ipopt's, where both say so ({len(ratios)}): {geometric_mean(ratios):.2f}"
+    )

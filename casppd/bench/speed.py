@@ -177,7 +177,20 @@ def paper(models: Path) -> str:
 
 SUITES: dict[str, Callable[[Path], str]] = {
     suite.__name__: suite
-    for suite in (opti, radau, penalty, adaptive, shooting, mpc, controller, growth, meshes, infeasible, paper, variants)
+    for suite in (
+        opti,
+        radau,
+        penalty,
+        adaptive,
+        shooting,
+        mpc,
+        controller,
+        growth,
+        meshes,
+        infeasible,
+        paper,
+        variants,
+    )
 }
 
 

@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent
-_IMPORT = re.compile(rb"^from (casppd[\w.]*) import (\w+)", re.MULTILINE)
+_IMPORT = re.compile(rb"^from (casppd[\w.]*) import \(?\s*(\w+)", re.MULTILINE)
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from casppd.frontend.ipopt_options import is_ipopt_option, translate
 from casppd.problem.arguments import BadArgument
-from casppd.solver.state.settings import PAPER_WEIGHT, Settings
+from casppd.solver.state.settings import FEW, PAPER_WEIGHT, Settings
 
 SOLVER_NAME = "ppd"
 SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
@@ -131,13 +131,14 @@ def _checked_matrix(given: Any, n: int) -> Any:
     return matrix
 
 
-def _settings(given: dict[str, Any]) -> Settings:
+def _settings(given: dict[str, Any], n: int) -> Settings:
     values = {name: value if name == "S" else _checked(name, value) for name, value in given.items()}
     if values.get("method") == "paper":
-        values = dict.fromkeys(WEIGHTS, PAPER_WEIGHT) | values
         for name in ("omega", "tau"):
-            if values[name] == 0.0:
+            if values.get(name) == 0.0:
                 raise BadArgument(f"option ppd.{name} must be positive under method 'paper'")
+        # They bias f by a sum over all variables and rows, which must not grow with their number.
+        values = dict.fromkeys(("rho", "omega"), PAPER_WEIGHT * FEW / max(n, FEW)) | values
     return Settings(**values)
 
 
@@ -164,7 +165,7 @@ def read_options(given: dict[str, Any], n: int | None = None) -> Options:
         raise BadArgument(f"option discrete makes x[{index}] an integer, but all variables must be continuous")
 
     translated, ignored = translate(ipopts)
-    settings = _settings(translated | own)
+    settings = _settings(translated | own, n or 0)
     if n is not None:
         if settings.S is not None:
             settings = dataclasses.replace(settings, S=_checked_matrix(settings.S, n))

@@ -5,16 +5,19 @@ import numpy as np
 from casppd.arrays import Floats, FloatTable, Indices
 from casppd.compilation import intrinsic, kernel, subroutine
 from casppd.derivatives.functions import Functions
+from casppd.linalg.kkt import Matrix
 from casppd.problem.simple_bounds import Limits
 from casppd.problem.transfer import Entries, Selection
-from casppd.solver.state.form import SMALL_OBJECTIVE, Units
+from casppd.solver.state.form import Units
 from casppd.solver.state.point import Bounds
+from casppd.solver.state.settings import FEW
 
 # What lies within these ranges is left as the user wrote it.
 LARGEST_GUESS = 10.0
 NARROWEST_BOX, WIDEST_BOX = 1.0, 10.0
 FLATTEST_ROW, STEEPEST_ROW = 0.1, 10.0
 STEEPEST_OBJECTIVE = 100.0
+SMALLEST_OBJECTIVE = 0.1
 
 # A guess this small may be noise, and a bound this far may stand for none. Each counts if the derivatives agree.
 SMALL_HINT, FAR_BOUND = 1e-3, 1e5
@@ -110,11 +113,14 @@ def find_extents(z: Floats, guess: Floats, units: Units, bounds: Bounds, extent:
 
 
 @kernel
-def shrink_variables(extent: Floats, scale: Floats, typical: Floats) -> None:
-    """Scale down the variables whose extent has stayed below their typical size."""
-    for j in range(len(extent)):
-        if extent[j] < typical[j]:
-            scale[j], typical[j] = scale[j] * _power_of_two(extent[j]), 1.0
+def curvature_along(matrix: Matrix, extent: Floats) -> float:
+    """e'He. Differences cancel in it, as they do along a smooth function, but not below the first mode of a chain."""
+    signed = total = 0.0
+    for k in range(matrix.jacobian_start):
+        i, j = matrix.row[k], matrix.column[k]
+        term = matrix.value[k] * extent[i] * extent[j] * (1.0 if i == j else 2.0)
+        signed, total = signed + term, total + abs(term)
+    return max(abs(signed), total / max(1, len(extent)) ** 2)
 
 
 @kernel
@@ -148,6 +154,19 @@ def scale_rows(jacobian: Floats, entries: Entries, variable_scale: Floats, exten
 
 
 @kernel
-def scale_objective(slope: float, size: float) -> float:
-    """For this largest derivative, if its value, gradient and Hessian all have this size at most."""
-    return _power_of_two(1.0 / size if 0.0 < size < SMALL_OBJECTIVE else min(1.0, STEEPEST_OBJECTIVE / slope))
+def count_shares(functions: Functions, rows: Indices, limits: Limits, row_scale: Floats, n: int) -> float:
+    """How large the scaled objective has to be, against a barrier of about 1 for each bound.
+
+    From a feasible guess each of the n variables gets a share of 1, or the barrier would drown the objective. From an
+    infeasible one a strong barrier is wanted, since it keeps the bounds from blocking the steps towards the rows.
+    """
+    g, first, violation = functions.g, len(functions.x), 0.0
+    for k, i in enumerate(rows):
+        violation += row_scale[k] * max(limits.lower[first + i] - g[i], g[i] - limits.upper[first + i], 0.0)
+    return max(SMALLEST_OBJECTIVE, min(float(n), 1.0 / violation) - FEW)
+
+
+@kernel
+def scale_objective(slope: float, size: float, shares: float) -> float:
+    """For this largest derivative and this size, which is zero if unknown."""
+    return _power_of_two(max(min(1.0, STEEPEST_OBJECTIVE / slope), shares / size if size else 0.0))

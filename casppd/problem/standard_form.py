@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from casppd.arrays import Floats, FloatTable, fill, largest, total_magnitude
+from casppd.arrays import Flags, Floats, FloatTable, fill, largest
 from casppd.compilation import kernel, record, subroutine
 from casppd.derivatives.functions import Functions
+from casppd.derivatives.graph import AFFINE
 from casppd.linalg.panels import ALONE, Crew
 from casppd.problem import transfer
 from casppd.problem.arguments import Arguments
@@ -15,23 +16,25 @@ from casppd.problem.guess import nearby_guesses
 from casppd.problem.layout import Layout
 from casppd.problem.scaling import (
     HINT_VECTORS,
+    count_shares,
+    curvature_along,
     find_extents,
     follow_variables,
     measure_rows,
     scale_objective,
     scale_rows,
     scale_variables,
-    shrink_variables,
     weigh_hints,
 )
 from casppd.problem.simple_bounds import Limits
 from casppd.problem.transfer import Selection
-from casppd.solver.state.form import SMALL_OBJECTIVE, Form, Units, convert
+from casppd.solver.state.form import Form, Units, convert
 from casppd.solver.state.placement import COLD_PUSH, WARM_PUSH
 from casppd.solver.state.point import Bounds, Point, new_point, push_inside
 from casppd.solver.state.settings import Settings
 
 SCALING_VECTORS = HINT_VECTORS + 3
+SMALL_OBJECTIVE = 1e-2  # a value and a slope below this may only mean a good guess
 
 
 @record
@@ -75,7 +78,7 @@ class StandardForm(Form):
         self.units = units = Units(np.empty(n), np.empty(m), np.empty(m), np.empty(n), 1.0)  # not yet in use
         self.kkt.reset()
         self.kkt.crew = ALONE if functions.helpers is None else Crew(functions.helpers, functions.threads)
-        self.first_size = -1.0
+        self.first_size, self.curvature, self.shares = np.inf, 0.0, 1.0
 
         self.has_multipliers, self._given_multipliers = self._begin(arguments), arguments.lam_g0
         push, is_scaled = WARM_PUSH if self.has_multipliers else COLD_PUSH, settings.method == "staged"
@@ -83,9 +86,11 @@ class StandardForm(Form):
             self._scale_variables(push, np.empty((SCALING_VECTORS, max(n, functions.m))))
         self._settle_units()
         self.is_valid = self._is_usable(push) or self._find_other_guess()
+        size = self._measure_objective(self._trial) if self.is_valid else 0.0
         if self.is_valid and is_scaled:
             self._scale_rows(np.empty(functions.m))
-            self.set_units(Units(*units[:-1], self._scale_objective()))
+            self.shares = count_shares(functions, self._selection.rows, limits, units.row, n)
+            self.set_units(Units(*units[:-1], scale_objective(largest(self.gradient), size, self.shares)))
         self._has_helpers = functions.helpers is not None
         del self._trial
 
@@ -134,30 +139,22 @@ class StandardForm(Form):
         for j in range(len(point.z)):
             point.z[j] = self._guess[j] / self.units.variable[j]
         push_inside(self.bounds, point.z, point.gap, push)
-        if not (self.evaluate(point) and self.differentiate(point)):
-            return False
-        if self.first_size < 0.0:
-            self.first_size = self._objective_size(point)
-        return True
+        return self.evaluate(point) and self.differentiate(point)
 
     @kernel
-    def _objective_size(self, point: Point) -> float:
-        """The user's f or the sum of its terms, at a differentiated point. No wrong scale can inflate these."""
-        z, gradient, extent, matrix = point.z, self.gradient, self._extent, self.kkt.matrix
-        first = second = 0.0
-        for j in range(len(z)):
-            first += abs(gradient[j] * z[j])
-        size = max(abs(point.f[1]), first / self.units.objective)
-        if size >= SMALL_OBJECTIVE or not self.has_hessian or self._has_regulariser:
-            return size
-        find_extents(z, self._guess, self.units, self.bounds, extent)
-        self.load_hessian(point)
-        first = 0.0
-        for j in range(len(z)):
-            first += abs(gradient[j]) * extent[j]
-        for k in range(matrix.jacobian_start):
-            second += abs(matrix.value[k]) * extent[matrix.row[k]] * extent[matrix.column[k]]
-        return max(size, max(first, second) / self.units.objective)
+    def _measure_objective(self, guess: Point) -> float:
+        """Its size at the differentiated guess: its value, or how far the variables move it. Zero if unknown."""
+        find_extents(guess.z, self._guess, self.units, self.bounds, self._extent)
+        size = 0.0
+        for j in range(len(guess.z)):
+            size += abs(self.gradient[j]) * self._extent[j]
+        size = max(size, abs(guess.f[0]))
+        if size < SMALL_OBJECTIVE:
+            self.load_hessian(guess)
+            size = max(size, self.curvature) if self.has_hessian else 0.0
+        if size and self.has_hessian:
+            self.first_size = min(self.first_size, size)
+        return size
 
     def _find_other_guess(self) -> bool:
         """Near the user's."""
@@ -183,6 +180,7 @@ class StandardForm(Form):
                 variable[j] = min(hint[j], plain[j])
             self._settle_units()
             if self._is_usable(push):
+                self._measure_objective(self._trial)  # before a push in too large a scale can inflate it
                 self._measure_rows(extent)
                 weigh_hints(functions, self._selection, self._layout.jacobian, extent, hint, plain, work)
         for j in range(len(free)):
@@ -197,54 +195,24 @@ class StandardForm(Form):
         self._measure_rows(extent)
         scale_rows(self._functions.jacobian, self._layout.jacobian, self.units.variable, extent, self.units.row)
 
-    @kernel
-    def _scale_objective(self) -> float:
-        """A small gradient alone may just mean a good guess, so the Hessian has a say. Sums suit integrals."""
-        size, point = max(abs(self._functions.f[0]), total_magnitude(self.gradient)), self._trial
-        if not self.has_hessian or self._has_regulariser:
-            size = 0.0
-        elif size < SMALL_OBJECTIVE:
-            self.load_hessian(point)
-            size = max(size, total_magnitude(self.kkt.hessian))
-        return scale_objective(largest(self.gradient), size)
-
-    def _revisable_units(self, objective: float) -> Units:
-        """With the variables' present scales, and room for those of the rows."""
-        old = self.units
-        return Units(old.variable.copy(), np.empty(self.m), np.empty(self.m), old.typical.copy(), objective)
-
     def rescale(self, point: Point) -> None:
         old, free = self.units, self._selection.free
-        self.units = new = self._revisable_units(1.0)
+        self.units = new = Units(old.variable.copy(), np.empty(self.m), np.empty(self.m), old.typical.copy(), 1.0)
         follow_variables(point.z[: len(free)], new.variable, new.typical)
         self._scale_rows(np.empty(self._functions.m))
         # Flatness away from the guess is no sign of small units, so nothing is scaled up further than it was.
         np.minimum(new.row, np.maximum(old.row, 1.0), out=new.row)
+        transfer.load_gradient(free, self._objective_gradient, new.variable, 1.0, self.gradient)
+        size = max(abs(point.f[0]) / old.objective, float(np.abs(self.gradient).sum()))
         grown = max(old.objective, 1.0)
-        transfer.load_gradient(free, self._objective_gradient, new.variable, grown, self.gradient)
-        self.set_units(new._replace(objective=grown * scale_objective(largest(self.gradient), 0.0)))
-        self._bring_over(point, old)
-
-    def _bring_over(self, point: Point, old: Units) -> None:
+        weight = min(grown, grown * scale_objective(grown * largest(self.gradient), grown * size, self.shares))
+        self.set_units(new._replace(objective=weight))
         convert(point, self.bounds, old, self.units)
         self.evaluate(point)
         self.differentiate(point)
 
-    def magnify(self, point: Point, judged_size: float) -> bool:
-        old, free = self.units, len(self._selection.free)
-        if not self.has_hessian or self._has_regulariser or not (self.evaluate(point) and self.differentiate(point)):
-            return False
-        if not point.f[1] and not self.gradient.any():
-            return False
-        size = max(self.first_size, self._objective_size(point))
-        if not size < SMALL_OBJECTIVE * min(judged_size, 1.0):
-            return False
-        self.units = new = self._revisable_units(scale_objective(0.0, size))
-        shrink_variables(self._extent[:free], new.variable, new.typical)
-        self._scale_rows(np.empty(self._functions.m))
-        self._settle_units()
-        self._bring_over(point, old)
-        return True
+    def affine_rows(self) -> Flags:
+        return (self._functions.degrees()[1:][self._selection.rows] <= AFFINE).view(np.uint8)
 
     @kernel
     def _go_to(self, z: Floats) -> None:
@@ -324,6 +292,9 @@ class StandardForm(Form):
         transfer.load_hessian(layout.hessian, layout.hessian_slot, functions.hessian, scale, factor, self.kkt.hessian)
         if self._has_regulariser:
             self._load_regulariser_hessian()
+        if self.objective_weight and abs(point.f[0]) < self.units.objective:  # a size beyond 1 has no say
+            find_extents(point.z, self._guess, self.units, self.bounds, self._extent)
+            self.curvature = curvature_along(self.kkt.matrix, self._extent) / self.units.objective
 
     def to_user(self, point: Point) -> tuple[Floats, Floats]:
         """Leave the functions evaluated at the point, and return (lam_x, lam_g)."""

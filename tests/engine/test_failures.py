@@ -41,7 +41,7 @@ def test_contradictory_simple_rows_meet_halfway():
 def test_infeasibility_stands_when_a_retry_meets_the_limit():
     x = ca.SX.sym("x", 2)
     problem = {"x": x, "f": x[0], "g": ca.sumsqr(x)}, {"x0": 1, "ubg": -1}
-    limit = solve(*problem)[1]["iter_count"] // 2
+    limit = solve(*problem)[1]["iter_count"] * 3 // 4
     result, stats = solve(*problem, max_iter=limit)
     assert (stats["return_status"], stats["iter_count"]) == ("Infeasible_Problem_Detected", limit)
     np.testing.assert_allclose(result["x"], 0, atol=1e-5)
@@ -108,8 +108,8 @@ def test_iteration_limit_returns_the_best_point(method):
     assert result["f"][0] in stats["iterations"]["obj"] and "max_iter = 10" in stats["diagnosis"]["message"]
 
 
-@pytest.mark.parametrize("method", ["staged", "paper"])
-def test_time_limit_holds_inside_the_inner_solve(method, monkeypatch):
+@pytest.mark.parametrize(("method", "factorisations"), [("staged", 2), ("paper", 3)])
+def test_time_limit_holds_inside_the_inner_solve(method, factorisations, monkeypatch):
     """A QP is one long inner solve. The clock is made to jump at its tenth reading."""
     x = ca.SX.sym("x", 30)
     readings = iter([0.0] * 9)
@@ -118,7 +118,7 @@ def test_time_limit_holds_inside_the_inner_solve(method, monkeypatch):
         {"x": x, "f": ca.sumsqr(x - np.arange(30))}, {"lbx": 2, "ubx": 9}, max_wall_time=100, method=method
     )
     assert (stats["return_status"], stats["iter_count"]) == ("Maximum_WallTime_Exceeded", 0)
-    assert 1 <= stats["factorisation_count"] <= 3
+    assert stats["factorisation_count"] == factorisations
 
 
 def test_memory_limit():
@@ -175,3 +175,20 @@ def test_ctrl_c_raises_and_the_solver_stays_usable():
 def test_unreachable_tolerance_is_acceptable():
     _, stats = solve(*hs71(), tol=1e-20, acceptable_tol=1e-8)
     assert (stats["return_status"], stats["success"]) == ("Solved_To_Acceptable_Level", True)
+
+
+@pytest.mark.parametrize("cost", [ca.sumsqr, lambda x: ca.sum1(ca.cosh(x))], ids=["quadratic", "other"])
+def test_a_conflict_of_linear_rows_ends_the_solve_at_once(cost):
+    x = ca.SX.sym("x", 3)
+    result, stats = solve({"x": x, "f": cost(x), "g": ca.sum1(x)}, {"lbx": 0, "ubx": 1, "lbg": 4, "ubg": 4})
+    assert stats["return_status"] == "Infeasible_Problem_Detected"
+    assert stats["iter_count"] <= 20 and stats["factorisation_count"] <= 40
+    np.testing.assert_allclose(result["x"], 1, atol=1e-6)
+
+
+def test_two_starts_that_agree_show_curved_rows_to_be_infeasible():
+    x = ca.SX.sym("x", 2)
+    nlp = {"x": x, "f": x[0], "g": ca.vertcat(ca.sumsqr(x), ca.sumsqr(x - 3))}
+    result, stats = solve(nlp, {"x0": [1, 0], "ubg": 1})
+    assert stats["return_status"] == "Infeasible_Problem_Detected" and stats["iter_count"] < 100
+    np.testing.assert_allclose(result["x"], 1.5, atol=1e-5)

@@ -152,8 +152,8 @@ def test_line_search_extends_beyond_an_overly_convex_model():
     assert max(stats["iterations"]["alpha_pr"]) > 2
 
 
-def test_defaults_are_the_papers():
+def test_omega_is_the_papers_and_tau_follows_tol():
     result, stats = solve(*hs71(), method="paper")
-    assert stats["success"] and stats["iterations"]["mu"][0] == 1e-7
+    assert stats["success"] and stats["iterations"]["mu"][-1] <= 1e-8
     np.testing.assert_allclose(result["g"][1] - 40, 1e-7 * result["lam_g"][1], rtol=1e-3)
     np.testing.assert_allclose(result["f"], 17.0140173, atol=1e-5)

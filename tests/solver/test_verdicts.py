@@ -29,7 +29,7 @@ def test_a_tiny_objective_behind_small_variables(units, weight):
     nlp = {"x": x, "f": weight * (100 * (v - u**2) ** 2 + (1 - u) ** 2)}
     result, stats = solve(nlp, {"x0": np.multiply(units, [-2, 1]), "lbx": np.multiply(units, [-np.inf, -1.5])})
     assert stats["success"]
-    np.testing.assert_allclose(result["x"], units, rtol=1e-2)
+    np.testing.assert_allclose(result["x"], units, rtol=1e-4)
 
 
 def test_a_guess_outside_its_bound_still_tells_the_size():
@@ -143,3 +143,18 @@ def test_tiny_violations_do_not_buy_the_objective():
     result, stats = solve({"x": y, "f": ca.sumsqr(y - t**2), "g": ca.diff(y, 2)}, {"ubg": 0})
     assert stats["success"]
     assert result["f"][0] == pytest.approx(np.polyfit(t, t**2, 1, full=True)[1][0], rel=1e-5)
+
+
+@pytest.mark.parametrize("guess", [(325, 325, 10), (325, 320, 10), (310, 335, 20), (340, 300, 5), (330, 330, 50)])
+def test_huge_derivatives_beside_a_singularity_excuse_no_row(guess):
+    """Equal flows make a heat exchanger's log mean 0/0. In the limit, Q = 70 C N / (1 + N) with N = U A / C."""
+    hot, cold, area = ca.vertsplit(unknowns := ca.SX.sym("unknowns", 3))
+    duty, one_end, other_end = 4180.0 * (360 - hot), 360 - cold, hot - 290
+    transfer = 500 * area * (one_end - other_end) / ca.log(one_end / other_end)
+    rows = ca.vertcat(duty - 4180.0 * (cold - 290), duty - transfer)
+    limits = {"lbx": [291, -np.inf, 0], "ubx": [np.inf, 359, np.inf], "lbg": 0, "ubg": 0}
+    result, stats = solve({"x": unknowns, "f": 200 * area - 0.1 * duty, "g": rows}, limits | {"x0": guess})
+    if stats["success"]:
+        assert result["x"][2] == pytest.approx(26.612389, abs=0.05) and abs(result["g"][1]) < 1
+    else:
+        assert 1 in stats["diagnosis"]["rows"]

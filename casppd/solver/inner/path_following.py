@@ -98,14 +98,15 @@ def follow_path(subproblem: Subproblem, tolerance: float, most_steps: int) -> bo
     for step in range(most_steps):
         subproblem.linearise()
         dual, primal, centrality, nu = subproblem.residuals(tau)
-        error = max(dual, primal, centrality)
+        error = max(dual, primal, centrality * tolerance / min(tolerance, tau))
         # A dual shift that keeps the rows from gaining half of what the step promised is too large.
         if subproblem.dual_shift > SMALLEST_DUAL_SHIFT and primal > max(promised, tolerance / 10):
             subproblem.dual_shift *= DUAL_SHIFT_FACTOR
             subproblem.load_diagonal()
             idle, best = 0, math.inf
-        arrived = centrality <= max(tau * OFF_CENTRE, tolerance)
-        idle = idle + 1 if arrived and error > OFF_CENTRE * best else 0
+        arrived = centrality <= max(tau * OFF_CENTRE, min(tolerance, tau))
+        is_inconsistent = 0.0 < subproblem.dual_shift <= SMALLEST_DUAL_SHIFT and primal > max(promised, tolerance)
+        idle = idle + 1 if (arrived or is_inconsistent) and error > OFF_CENTRE * best else 0
         best = min(best, error)
         if step > 0 and (error <= tolerance or idle == PATIENCE):
             break

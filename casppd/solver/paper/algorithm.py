@@ -13,10 +13,11 @@ from casppd.solver.paper.line_search import LineSearch
 from casppd.solver.paper.watchdog import Watchdog
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor, StepKind, StepReport
-from casppd.solver.state.optimality import OptimalityTest
+from casppd.solver.state.optimality import Errors, OptimalityTest, final_tau
 from casppd.solver.state.placement import COLD_PUSH, place
 from casppd.solver.state.point import Point, move, new_point
 from casppd.solver.state.progress import DIVERGED
+from casppd.solver.state.settings import PAPER_WEIGHT
 from casppd.solver.state.stage import Stage
 from casppd.solver.state.status import Status
 
@@ -41,12 +42,16 @@ ALL_ENHANCEMENTS = Enhancements()
 class PaperMethod:
     def __init__(self, form: Form, monitor: Monitor, enhancements: Enhancements = ALL_ENHANCEMENTS) -> None:
         self._form, self._monitor, self._enhancements = form, monitor, enhancements
-        self.stage = Stage(form.omega, np.zeros(form.m), form.tau, 0.0)
         self.subproblem = Subproblem(form, monitor)
         self._convexifier = Convexifier(form, self.subproblem, monitor, may_project=True)
         self._test = OptimalityTest(form, monitor.settings)
         self._primal = new_point(form.n, form.m, len(form.bounds.variable))
-        self._line = LineSearch(form, monitor, self.stage, enhancements.extension)
+        self._set_tau(form.tau or PAPER_WEIGHT)
+
+    def _set_tau(self, tau: float) -> None:
+        form, enhancements = self._form, self._enhancements
+        self.stage = Stage(form.omega, np.zeros(form.m), tau, 0.0)
+        self._line = LineSearch(form, self._monitor, self.stage, enhancements.extension)
         self._watchdog = Watchdog(form, self._line, enhancements.watchdog)
 
     @property
@@ -54,13 +59,14 @@ class PaperMethod:
         return self._line.point
 
     def start(self) -> bool:
-        form = self._form
-        point = place(form, form.guess, form.tau)
-        if point is None or (point.gap <= 2 * form.tau * np.maximum(1.0, np.abs(form.bounds.value))).any():
+        form, tau = self._form, self.stage.tau
+        point = place(form, form.guess, tau)
+        if point is None or (point.gap <= 2 * tau * np.maximum(1.0, np.abs(form.bounds.value))).any():
             point = place(form, form.guess, COLD_PUSH)
         if point is None or not form.differentiate(point):
             return False
         self._line.point = point
+        self._lower_tau(self._test.measure(self.primal_point(), self.stage))
         point.data[:] = self.primal_point().data
         return True
 
@@ -106,7 +112,17 @@ class PaperMethod:
         monitor.record(point, errors, self.stage.tau, step)
         if errors.error <= monitor.settings.tol:
             monitor.keep(point, errors)
+        elif len(point.mu) and errors.is_feasible and errors.stationarity <= monitor.settings.acceptable_tol:
+            self._lower_tau(errors)
         return errors.error <= monitor.settings.tol
+
+    def _lower_tau(self, errors: Errors) -> None:
+        """Unless the user has fixed it, to what the test asks for at the start, and then at a minimiser of phi."""
+        tau = final_tau(self._form, self._monitor.settings.tol, errors.product_size)
+        if tau < self.stage.tau / 2:
+            point = self.point
+            self._set_tau(tau)
+            self._line.point = point
 
     def solve_subproblem(self) -> bool:
         """Lines 4 to 8: leave the step v in subproblem.direction."""

@@ -1,5 +1,6 @@
 """The staged method from several starts: the guess as it deserves, then more cautious ones."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -8,7 +9,7 @@ import numpy as np
 from casppd.arrays import largest
 from casppd.solver.staged.feasibility import Feasibility, reduce_violation
 from casppd.solver.staged.run import Ending, StagedRun
-from casppd.solver.staged.start import Start, cold_start, magnified_start, warm_start
+from casppd.solver.staged.start import Start, cold_start, warm_start
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor, StepKind, StepReport
 from casppd.solver.state.optimality import OptimalityTest
@@ -17,7 +18,8 @@ from casppd.solver.state.status import Status, Stop
 STRONG_PENALTY = 1e-11
 FEASIBLE_FLIGHT = 1e-2  # relative violation
 FIRST_REDUCTION = 1e-3  # of the violation, before the objective has a say
-PERTURBATIONS = (0.1, 1.0)  # relative, of the guess
+IN_CONFLICT = 1e-6  # of the worst row's violation
+SAME_VIOLATION = 0.01  # relative
 
 _STATUSES = [Status[ending.name] for ending in Ending]
 _START, _RETRY = StepReport(), StepReport(kind=StepKind.RETRY)
@@ -27,7 +29,12 @@ def _was_feasible(monitor: Monitor) -> bool:
     return monitor.best_errors is not None and monitor.best_errors.is_feasible
 
 
-def _starts(form: Form, monitor: Monitor, test: OptimalityTest) -> Iterator[Start | None]:
+def _perturbed_start(form: Form, monitor: Monitor) -> Start | None:
+    noise = np.random.default_rng(0).uniform(-1.0, 1.0, form.n) * np.maximum(1.0, np.abs(form.guess))
+    return cold_start(form, monitor, form.guess + noise)
+
+
+def _cautious_starts(form: Form, monitor: Monitor, test: OptimalityTest) -> Iterator[Start | None]:
     yield warm_start(form, monitor, test)
     yield cold_start(form, monitor, form.guess)
     if form.projection is not None and (start := cold_start(form, monitor, form.guess)):
@@ -40,10 +47,30 @@ def _starts(form: Form, monitor: Monitor, test: OptimalityTest) -> Iterator[Star
         outcome = reduce_violation(form, monitor, test, start.point, FIRST_REDUCTION, np.ones(form.m))
         if outcome is Feasibility.RESTORED:
             yield cold_start(form, monitor, start.point.z)
-    random = np.random.default_rng(0)
-    for radius in PERTURBATIONS:
-        noise = radius * random.uniform(-1.0, 1.0, form.n) * np.maximum(1.0, np.abs(form.guess))
-        yield cold_start(form, monitor, form.guess + noise)
+
+
+def _starts(form: Form, monitor: Monitor, test: OptimalityTest, infeasible: list[StagedRun]) -> Iterator[Start | None]:
+    """The perturbed start comes last, or as the second opinion on a run that has ended infeasible."""
+    cautious = _cautious_starts(form, monitor, test)
+    for start in cautious:
+        yield start
+        if infeasible:
+            break
+    yield _perturbed_start(form, monitor)
+    yield from cautious
+
+
+def _violation(run: StagedRun) -> float:
+    """In the user's units."""
+    return float(np.linalg.norm(run.descent.point.c / run.errors.units.row))
+
+
+def _is_infeasible(form: Form, runs: list[StagedRun]) -> bool:
+    """A conflict among affine rows is a proof, as their violation is convex. Otherwise distant starts have to agree."""
+    c = np.abs(runs[-1].descent.point.c)
+    if form.affine_rows()[c > IN_CONFLICT * c.max()].all():
+        return True
+    return len(runs) == 2 and math.isclose(*map(_violation, runs), rel_tol=SAME_VIOLATION)
 
 
 def _is_unbounded(run: StagedRun) -> bool:
@@ -54,28 +81,11 @@ def _is_unbounded(run: StagedRun) -> bool:
 def solve_staged(form: Form, monitor: Monitor) -> Status:
     """Leaves the point to return in monitor.best."""
     test = OptimalityTest(form, monitor.settings)
-    status = _try_starts(form, monitor, test)
-    point, errors = monitor.best, monitor.best_errors
-    if point is None or errors is None or not errors.is_acceptable or status not in (Status.SOLVED, Status.STALLED):
-        return status
-    form.set_units(errors.units)
-    # An objective that is tiny in the user's units passes the test anywhere.
-    if (start := magnified_start(form, point, errors)) is None:
-        return status
-    monitor.keep(start.point, test.measure_final(start.point))
-    run = StagedRun(form, monitor, test, start)
-    if run.run(_RETRY) is Ending.SOLVED:
-        monitor.keep(run.descent.point, run.errors)
-        return Status.SOLVED
-    return Status.STALLED
-
-
-def _try_starts(form: Form, monitor: Monitor, test: OptimalityTest) -> Status:
     units, status = form.units, Status.INVALID_NUMBER
     infeasible: list[StagedRun] = []
     fallen: list[StagedRun] = []
     try:
-        for start in filter(None, _starts(form, monitor, test)):
+        for start in filter(None, _starts(form, monitor, test, infeasible)):
             first_primal, run = largest(start.point.c), StagedRun(form, monitor, test, start)
             status = _STATUSES[run.run(_RETRY if monitor.history else _START)]
             if status is Status.SOLVED or status is Status.DIVERGING and _is_unbounded(run):
@@ -86,6 +96,8 @@ def _try_starts(form: Form, monitor: Monitor, test: OptimalityTest) -> Status:
             is_lower = run.descent.point.f[1] < monitor.history[0].objective and run.errors.primal <= first_primal
             if status is Status.INFEASIBLE:
                 infeasible.append(run)
+                if not _was_feasible(monitor) and _is_infeasible(form, infeasible):
+                    break
             elif status is Status.DIVERGING and is_lower:
                 fallen.append(run)
             if len(fallen) > 1 and start.penalty == STRONG_PENALTY:
@@ -106,10 +118,11 @@ def _try_starts(form: Form, monitor: Monitor, test: OptimalityTest) -> Status:
 
 def _keep_least_violation(form: Form, monitor: Monitor, test: OptimalityTest, runs: list[StagedRun]) -> Status:
     """The rows' scaling has no say in which point violates the user's constraints least."""
-    run = min(runs, key=lambda each: float(np.linalg.norm(each.descent.point.c / each.errors.units.row)))
+    run = min(runs, key=_violation)
     form.set_units(run.errors.units)
     point, weight, outcome = run.descent.point, form.units.row**2, Feasibility.STATIONARY
-    with suppress(Stop):
-        outcome = reduce_violation(form, monitor, test, point, 0.0, weight / largest(weight))
+    if np.ptp(weight):
+        with suppress(Stop):
+            outcome = reduce_violation(form, monitor, test, point, 0.0, weight / largest(weight))
     monitor.keep(point, test.measure_final(point))
     return Status.STALLED if outcome is Feasibility.RESTORED else Status.INFEASIBLE

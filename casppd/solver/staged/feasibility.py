@@ -11,18 +11,17 @@ from casppd.solver.staged.schedule import lower_tau
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor, StepKind
 from casppd.solver.state.optimality import OptimalityTest
-from casppd.solver.state.point import Point
+from casppd.solver.state.point import Point, push_inside
 from casppd.solver.state.stage import Stage
 
 FIRST_TAU = 1e-2  # per unit of violation
+PUSH = 1e-3  # likewise
 STAGE_SOLVED = 10.0  # times tau
 DAMPING = 1.0  # strong, since no objective holds a variable with one bound back
 STATIONARY = 1e-7
 LOOSELY_STATIONARY = 1e-4  # enough where no further step can be found
-REWEIGH = 0.25  # of the violation, at which the penalty is brought back to its size
 PATIENCE = 30  # iterations in which the violation has to fall
 SLOWEST_FALL = 1e-6
-WINDOW, CRAWL = 40, 0.02  # a restoration that gains less in so many iterations, far from stationary, is hopeless
 
 
 class Feasibility(enum.IntEnum):
@@ -36,6 +35,8 @@ def reduce_violation(
 ) -> Feasibility:
     """Move `point` until |c / sqrt(weight)| has fallen by the factor `reduction`, or is stationary."""
     descent = Descent(form, monitor, point)
+    # A jammed point is far closer to its bounds than the barrier would hold it, and each step frees it only a little.
+    push_inside(form.bounds, point.z, point.gap, PUSH * min(1.0, largest(point.c)))
     form.objective_weight = 0.0
     try:
         form.evaluate(point)
@@ -61,11 +62,11 @@ def _descend(descent: Descent, test: OptimalityTest, reduction: float, weight: F
         descent.line_search.forget()
         return Stage(penalty, np.zeros(len(weight)), tau, DAMPING)
 
-    weighed = lowest = marked = violation()
-    goal = reduction * weighed
+    lowest = violation()
+    goal = reduction * lowest
     stage = weigh(FIRST_TAU * min(1.0, max(largest(descent.point.c), STATIONARY)))
     descent.point.mu[:] = stage.tau / descent.point.gap
-    saddles = idle = count = 0
+    saddles = idle = 0
     while True:
         step = descent.step(stage, stage.tau)
         errors = test.measure(descent.point, stage)
@@ -76,11 +77,6 @@ def _descend(descent: Descent, test: OptimalityTest, reduction: float, weight: F
         now = violation()
         if now <= goal or errors.violation <= monitor.settings.tol:
             return Feasibility.RESTORED
-        count += 1
-        if count % WINDOW == 0:
-            if reduction and now > (1.0 - CRAWL) * marked and errors.dual > LOOSELY_STATIONARY:
-                return Feasibility.STALLED
-            marked = now
         idle = 0 if now < (1.0 - SLOWEST_FALL) * lowest else idle + 1
         lowest = lowest if idle else now
         size = min(1.0, errors.primal)
@@ -94,5 +90,3 @@ def _descend(descent: Descent, test: OptimalityTest, reduction: float, weight: F
                 return Feasibility.STATIONARY if error <= LOOSELY_STATIONARY else Feasibility.STALLED
             saddles, idle = saddles + 1, 0
             stage = weigh(stage.tau)
-        elif now <= REWEIGH * weighed:
-            stage, weighed = weigh(stage.tau), now

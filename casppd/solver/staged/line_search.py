@@ -15,7 +15,7 @@ from casppd.solver.inner.subproblem import Subproblem
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor, StepKind
 from casppd.solver.state.point import Direction, Point, longest_step, move
-from casppd.solver.state.stage import ROUNDING, Merit, Stage, merit, refit_singletons, slopes
+from casppd.solver.state.stage import ROUNDING, Merit, Stage, merit, slopes
 
 ARMIJO = 1e-4
 BACKTRACK = 0.5
@@ -26,7 +26,7 @@ MOST_CORRECTIONS = 3
 SLOWEST_CORRECTION = 0.9
 CORRECTION_FRACTION = 0.99
 
-RESIDUAL_GROWTH, RESIDUAL_FLOOR = 3.0, 0.01  # in one relaxed step, and for each row; after the paper's Condition 2
+RESIDUAL_GROWTH = 3.0  # in one relaxed step; after the paper's Condition 2
 PRICE = 100.0  # times the largest multiplier, at most, for each unit of residual
 FILTER_MARGIN = 1e-5
 RESIDUAL_RANGE = 1e4  # above and below the first residual: too infeasible, and nearly feasible
@@ -103,8 +103,6 @@ class LineSearch:
             if change <= NEGLIGIBLE_CHANGE and trials > 1:
                 break
             if form.evaluate(trial):
-                if not form.objective_weight:
-                    refit_singletons(form.bounds, stage, form.kkt.matrix, trial)
                 there = merit(form.bounds, stage, trial)
                 kind = StepKind.TINY if change <= NEGLIGIBLE_CHANGE else self._verdict(here, there, alpha, trial)
                 is_corrected = kind is StepKind.REFUSED and trials == 1 and form.m > 0 and self._subproblem.is_convex
@@ -136,7 +134,7 @@ class LineSearch:
     @kernel
     def _verdict(self, here: Merit, there: Merit, alpha: float, trial: Point) -> StepKind:
         """Why the trial point is acceptable, if it is."""
-        allowed = RESIDUAL_GROWTH * max(here.residual, 1.0, RESIDUAL_FLOOR * self._form.m)
+        allowed = RESIDUAL_GROWTH * max(here.residual, 1.0)
         within_limits = there.residual <= min(allowed, RESIDUAL_RANGE * self._first_residual, self.ceiling)
         # Without an objective phi is the violation itself, and there is nothing to relax.
         if self._form.objective_weight and within_limits and self._passes_filter(there):

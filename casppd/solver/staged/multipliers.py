@@ -7,10 +7,9 @@ import numpy as np
 from casppd.arrays import Floats, copy, largest
 from casppd.compilation import kernel
 from casppd.linalg.kkt import Inertia, add_transposed
-from casppd.solver.staged.schedule import final_tau
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor
-from casppd.solver.state.optimality import Errors, OptimalityTest
+from casppd.solver.state.optimality import Errors, OptimalityTest, final_tau
 from casppd.solver.state.point import Point
 
 LARGEST_ESTIMATE = 1e3  # least-squares multipliers above this are dropped

@@ -5,7 +5,7 @@ import numpy as np
 from casppd.solver.inner.path_following import factorise_convex, follow_path
 from casppd.solver.staged.descent import Descent
 from casppd.solver.state.monitor import StepKind, StepReport
-from casppd.solver.state.optimality import Errors, OptimalityTest
+from casppd.solver.state.optimality import Errors, OptimalityTest, final_tau
 from casppd.solver.state.point import move
 from casppd.solver.state.stage import Stage
 
@@ -41,11 +41,25 @@ def _is_near(errors: Errors) -> bool:
     return min(errors.scaled, errors.error) <= FAILED
 
 
+def _follow(descent: Descent, test: OptimalityTest, size: float, most_steps: int) -> tuple[float, Errors] | None:
+    """Follow the path, and step to its end if that is near the solution. Return the step's size and the errors."""
+    form, subproblem, trial = descent.form, descent.subproblem, descent.trial
+    if not follow_path(subproblem, INNER_TOLERANCE * descent.monitor.settings.tol * min(1.0, size), most_steps):
+        return None
+    change = move(form.bounds, descent.point, subproblem.direction, 1.0, subproblem.stage.tau, trial)
+    if form.evaluate(trial) and form.differentiate(trial) and _is_near(errors := test.measure_final(trial)):
+        descent.accept_trial()
+        return change, errors
+    form.differentiate(descent.point)
+    return None
+
+
 def solve_in_one_pass(
-    descent: Descent, test: OptimalityTest, stage: Stage, size: float, is_warm: bool
+    descent: Descent, test: OptimalityTest, damping: float, size: float, is_warm: bool
 ) -> StepReport | None:
     """Move the iterate to the solution, or leave it and return None. `size` is the objective's."""
-    form, subproblem, trial = descent.form, descent.subproblem, descent.trial
+    form, subproblem, tol = descent.form, descent.subproblem, descent.monitor.settings.tol
+    stage = Stage(form.omega, np.zeros(form.m), final_tau(form, tol, size), damping)
     descent.monitor.begin_iteration()
     descent.convexifier.load(descent.point)
     for most_steps in (MOST_WARM_STEPS, MOST_STEPS)[not is_warm :]:
@@ -53,11 +67,11 @@ def solve_in_one_pass(
         subproblem.shift, subproblem.dual_shift = 0.0, DUAL_SHIFT
         if most_steps == MOST_STEPS and not _start_afar(descent):
             break
-        if not follow_path(subproblem, INNER_TOLERANCE * descent.monitor.settings.tol * min(1.0, size), most_steps):
-            break
-        change = move(form.bounds, descent.point, subproblem.direction, 1.0, stage.tau, trial)
-        if form.evaluate(trial) and form.differentiate(trial) and _is_near(test.measure_final(trial)):
-            descent.accept_trial()
+        if end := _follow(descent, test, size, most_steps):
+            change, errors = end
+            # Only now is the objective known, and with it the tau that the test asks for.
+            if errors.error > tol and (tau := final_tau(form, tol, errors.product_size)) < stage.tau / 2:
+                subproblem.begin(descent.point, stage._replace(tau=tau))
+                _follow(descent, test, size, MOST_WARM_STEPS)
             return StepReport(change, 0.0, 1.0, 1.0, 1, StepKind.QUADRATIC)
-        form.differentiate(descent.point)
     return None

@@ -11,16 +11,14 @@ from casppd.solver.staged.descent import Descent
 from casppd.solver.staged.feasibility import Feasibility, reduce_violation
 from casppd.solver.staged.multipliers import LARGEST_ESTIMATE, estimate_multipliers
 from casppd.solver.staged.quadratic import solve_in_one_pass
-from casppd.solver.staged.schedule import FIRST_TAU, Schedule, final_tau
+from casppd.solver.staged.schedule import FIRST_TAU, Schedule
 from casppd.solver.staged.start import Start
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor, StepKind, StepReport, jump
 from casppd.solver.state.optimality import Errors, OptimalityTest
 from casppd.solver.state.progress import Flight, Progress, has_settled
-from casppd.solver.state.stage import Stage
 
 SADDLE_TAU = 1e-4  # with which the solve goes on after leaving a saddle
-PENALTY_AFTER_QP = 1e-13
 RESTORED = 0.1  # of the violation; each further restoration asks for this factor more
 MOST_RESTORATIONS = 10
 
@@ -84,8 +82,6 @@ class StagedRun:
             elif step is not None and self._has_outgrown_scaling():
                 self._rescale()
                 step = self._descend(jump(step.kind))
-            elif self._progress.has_exploded(errors):
-                return Ending.DIVERGING
             elif step is None or self._progress.has_stalled(errors, point.f[1], step):
                 if self.flight.is_far_out:
                     return Ending.DIVERGING
@@ -132,7 +128,7 @@ class StagedRun:
     @subroutine
     def _has_outgrown_scaling(self) -> bool:
         errors = self.errors
-        is_steep = errors.steepest_row > STEEPEST_ROW or errors.steepest_objective > STEEPEST_OBJECTIVE
+        is_steep = errors.steepest_row > STEEPEST_ROW or errors.objective_slope > STEEPEST_OBJECTIVE
         is_outgrown = is_steep or errors.largest_z > LARGEST_VARIABLE
         return is_outgrown and not errors.is_feasible and self._rescalings < MOST_RESCALINGS
 
@@ -161,12 +157,11 @@ class StagedRun:
 
     def _solve_quadratic(self) -> StepReport | None:
         self._may_be_convex_qp = False
-        tau = final_tau(self._form, self._settings.tol, self.errors.size)
-        stage = Stage(self._form.omega, np.zeros(self._form.m), tau, self._schedule.stage.damping)
-        step = solve_in_one_pass(self.descent, self._test, stage, self.errors.size, self._start.is_warm)
+        descent, damping = self.descent, self._schedule.stage.damping
+        step = solve_in_one_pass(descent, self._test, damping, self.errors.size, self._start.is_warm)
         if step is not None:
-            self._penalty = min(self.descent.subproblem.dual_shift, PENALTY_AFTER_QP)
-            self._begin_stages(tau, keep_multipliers=True)
+            self._penalty = descent.subproblem.dual_shift
+            self._begin_stages(descent.subproblem.stage.tau, keep_multipliers=True)
         return step
 
     def _leave_saddle(self, last: StepReport | None) -> bool:

@@ -7,23 +7,25 @@ import numpy as np
 from casppd.arrays import Floats
 from casppd.compilation import kernel, record, subroutine
 from casppd.solver.state.form import Form
-from casppd.solver.state.monitor import StepKind, StepReport
-from casppd.solver.state.optimality import Errors
+from casppd.solver.state.monitor import StepReport
+from casppd.solver.state.optimality import FINAL_TAU, Errors, final_tau
 from casppd.solver.state.progress import OWN_VIOLATION
+from casppd.solver.state.residuals import UNMET
 from casppd.solver.state.stage import Stage
 
 FIRST_TAU = 0.1
 FIRST_PENALTY = 1e-4
+FEW_ROWS = 30
 SMALLEST_PENALTY = 1e-22
 SMALLEST_SHARE = 1e-4  # of a row's scale, as far as the penalty follows it
 DAMPING = 1e-5
 RESCALED_DAMPING = 1e-2  # or a variable that only the barrier drives would outgrow one scale after another
 
-# tau falls once the stage's error and the infeasibility are below these multiples of it.
+# tau falls once the stage's error and the infeasibility are below these multiples of it. The latter is that of the
+# worst row, or what all rows cost for each bound, since a fine mesh spreads it thinly.
 STAGE_SOLVED, STAGE_FEASIBLE = 100.0, 10.0
 TAU_FACTOR, TAU_POWER = 0.1, 1.5
-FINAL_TAU = 0.1  # of the tolerance
-UNMET, MOST_DEEPENING = 1e-2, 1e8
+MOST_DEEPENING = 1e8
 
 PROGRESS = 0.9  # of the error, which earns a new reference
 BIAS_DOMINATES = 0.5  # of the infeasibility, if the stage's own residual is no more
@@ -45,13 +47,9 @@ def penalty_for(error: float, tol: float) -> float:
 
 
 @kernel
-def final_tau(form: Form, tol: float, size: float) -> float:
-    """The user's barrier weight, or one that passes the optimality test."""
-    return form.tau or FINAL_TAU * tol * min(1.0, size)
-
-
-@kernel
 def _set_penalty(form: Form, penalty: float, reference: Floats, stage: Stage) -> None:
+    # The penalty biases f by the sum of w y^2, which must not grow with the number of rows or the objective's scale.
+    penalty /= max(1.0, form.shares) * max(1.0, form.m / FEW_ROWS)
     for i in range(len(reference)):
         # A row that was scaled down has large multipliers, and keeps the penalty of the user's units.
         w = max(SMALLEST_PENALTY, penalty * min(max(form.units.row[i], SMALLEST_SHARE), 1.0) ** 2)
@@ -82,7 +80,7 @@ class Schedule:
     @kernel
     def update(self, y: Floats, errors: Errors, step: StepReport) -> bool:
         """Begin a new stage if the last step has earned one."""
-        lowered = self._update_barrier(errors, step)
+        lowered = self._update_barrier(errors)
         if not step.trials:
             self._error = errors.scaled
             return lowered
@@ -92,19 +90,17 @@ class Schedule:
         self.stage = Stage(self.stage.penalty, self.stage.shift, tau, self.stage.damping)
 
     @subroutine
-    def _update_barrier(self, errors: Errors, step: StepReport) -> bool:
-        tau, size = self.stage.tau, errors.size / max(1.0, self.stage.damping * errors.largest_z)
+    def _update_barrier(self, errors: Errors) -> bool:
+        tau, size = self.stage.tau, errors.product_size / max(1.0, self.stage.damping * errors.largest_z)
         if errors.violation <= self._tol and errors.own_violation > UNMET:
             # The barrier keeps tiny variables from a row that is met only because all its terms are tiny.
             size /= min(max(1.0, errors.largest_y), MOST_DEEPENING)
         floor = final_tau(self._form, self._tol, size)
         stage_error = max(errors.stage_primal, errors.dual, errors.stage_complementarity)
-        while stage_error <= STAGE_SOLVED * tau and errors.primal <= STAGE_FEASIBLE * tau and tau > floor:
+        off_rows = max(errors.primal, errors.cost / max(1, len(self._form.bounds.sign)))
+        while stage_error <= STAGE_SOLVED * tau and off_rows <= STAGE_FEASIBLE * tau and tau > floor:
             tau = lower_tau(tau, floor)
             stage_error = max(stage_error, errors.complementarity - tau)
-        # After a step too tiny to judge, the stage is as solved as rounding allows.
-        if step.kind is StepKind.TINY and tau == self.stage.tau and errors.primal <= STAGE_SOLVED * tau:
-            tau = min(tau, lower_tau(tau, floor))
         if tau == self.stage.tau:
             return False
         self._set_tau(tau)

@@ -3,22 +3,19 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from casppd.arrays import Floats, largest
 from casppd.compilation import kernel
 from casppd.solver.staged.multipliers import NEAR_GAP, estimate_multipliers, fit_all_multipliers, fit_bound_multipliers
-from casppd.solver.staged.schedule import FIRST_PENALTY, FIRST_TAU, final_tau, penalty_for
-from casppd.solver.state.form import SMALL_OBJECTIVE, Form
+from casppd.solver.staged.schedule import FIRST_PENALTY, FIRST_TAU, penalty_for
+from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor
-from casppd.solver.state.optimality import Errors, OptimalityTest
+from casppd.solver.state.optimality import OptimalityTest, final_tau
 from casppd.solver.state.placement import COLD_PUSH, WARM_PUSH, place
-from casppd.solver.state.point import Bounds, Point, new_point
+from casppd.solver.state.point import Bounds, Point
 
 GOOD_GUESS = 0.3  # error below which the bounds that are active will mostly stay so
 WARM_TAU = 1e-8  # per unit of error, for a good guess
 SQUARE_PENALTY = 1e-8  # for equations without an objective, which would only give way to the barrier
-LEAST_MAGNIFIED_TAU = 1e-6
 LARGEST_CENTRING = 0.25  # of the distance between two bounds
 
 
@@ -55,20 +52,6 @@ def _centre(bounds: Bounds, point: Point, tau: float, reach: float) -> None:
         point.mu[k] = max(point.mu[k], tau / point.gap[k])
 
 
-def magnified_start(form: Form, best: Point, errors: Errors) -> Start | None:
-    """From an acceptable point, if the objective has proved to be far smaller than the test has taken it to be."""
-    judged_size = errors.size / errors.units.objective
-    if form.first_size >= SMALL_OBJECTIVE * judged_size:
-        return None
-    point = new_point(form.n, form.m, len(best.gap))
-    point.data[:] = best.data
-    if not form.magnify(point, judged_size):
-        return None
-    tau = min(FIRST_TAU, max(largest(point.gap * point.mu), LEAST_MAGNIFIED_TAU))
-    np.maximum(point.mu, tau / np.maximum(point.gap, 1.0), out=point.mu)
-    return Start(point, tau, FIRST_PENALTY, is_warm=True)
-
-
 def _is_flat_on_a_bound(form: Form, point: Point, tol: float) -> bool:
     """Such as a product of zeros: stationary to second order, but only the interior can tell if it is a minimum."""
     if largest(form.gradient) > tol or not (point.gap < NEAR_GAP).any():
@@ -93,14 +76,16 @@ def warm_start(form: Form, monitor: Monitor, test: OptimalityTest) -> Start | No
     else:
         return None
 
-    floor, penalty = final_tau(form, tol, errors.size), penalty_for(errors.scaled, tol)
+    floor, penalty = final_tau(form, tol, errors.product_size), penalty_for(errors.scaled, tol)
     if errors.error <= tol:
         _centre(form.bounds, point, floor * WARM_PUSH, 0.0)
         return Start(point, floor, penalty, is_warm=True)
     error = errors.scaled
     deserved = WARM_TAU * error if error < GOOD_GUESS else FIRST_TAU * min(1.0, error) ** 2
     if not is_given:  # fitted multipliers make a guess look better than it is, and know nothing of its active bounds
-        deserved = max(deserved, FIRST_TAU * min(1.0, error) ** 3)
+        # A variable whose weight is 1/n has a small residual at any guess, so that also counts against its share of f.
+        share = min(1.0, abs(point.f[0]) / max(1, form.n)) or 1.0
+        deserved = max(deserved, FIRST_TAU * max(min(1.0, error) ** 3, share * min(1.0, errors.dual / share) ** 3))
     tau = max(floor, min(deserved, monitor.settings.warm_tau))
     _centre(form.bounds, point, tau, math.sqrt(tau))
     return Start(point, tau, penalty, is_warm=True) if form.evaluate(point) and form.differentiate(point) else None

@@ -3,13 +3,11 @@
 import abc
 from typing import NamedTuple
 
-from casppd.arrays import Floats
+from casppd.arrays import Flags, Floats
 from casppd.compilation import record
 from casppd.linalg.kkt import KKTSystem
 from casppd.linalg.projection import Projection
 from casppd.solver.state.point import Bounds, Point
-
-SMALL_OBJECTIVE = 1e-2  # below which it is scaled up
 
 
 class Units(NamedTuple):
@@ -44,11 +42,13 @@ class Form(abc.ABC):
     is_quadratic: bool  # f is quadratic and c is affine
     has_hessian: bool
     has_multipliers: bool  # for the guess
-    first_size: float  # of the user's objective and its terms at the guess; negative until that is evaluated
 
     kkt: KKTSystem  # holds the Jacobian and the Hessian
     gradient: Floats
     projection: Projection | None  # of the first entries of kkt.hessian; the others are the regulariser's
+    first_size: float  # of the user's objective at the guess; infinite if unknown
+    curvature: float  # its terms of second order, as of the last Hessian
+    shares: float  # into which the scaling has divided the objective's size, each of them 1
     objective_weight: float  # 1, or 0 while only feasibility is sought
 
     @property
@@ -68,8 +68,8 @@ class Form(abc.ABC):
         """Scale anew at the point, where the form is differentiated, and bring the point into the new units."""
 
     @abc.abstractmethod
-    def magnify(self, point: Point, judged_size: float) -> bool:
-        """Rescale if the user's objective is far below this size, both at the guess and at the point."""
+    def affine_rows(self) -> Flags:
+        """Which rows of c are so."""
 
     @abc.abstractmethod
     def evaluate(self, point: Point) -> bool:

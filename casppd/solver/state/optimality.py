@@ -7,16 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import Floats, fill
+from casppd.arrays import Floats, filled
 from casppd.compilation import kernel, record, subroutine
 from casppd.linalg.kkt import Matrix
 from casppd.solver.state.form import Form, Units
-from casppd.solver.state.point import Point
+from casppd.solver.state.point import Point, new_point, push_inside
 from casppd.solver.state.residuals import MOST_GROWTH, Sums, add_multipliers, add_objective, add_rows, judge_variables
 from casppd.solver.state.settings import Settings
 from casppd.solver.state.stage import Stage
 
-COST_OF_VIOLATION = 0.01  # the weight of sum |y c|, which estimates the error in f
+ERROR_IN_F = 100.0  # times tol, relative
+NEARLY_ZERO = 1e5  # times tol and its size, below which the objective's error is absolute
+FINAL_TAU = 0.1  # of the tolerance
+FINAL_GAP = 0.5  # of the error allowed in f
+NEARBY = 1e-6  # relative distance of the point whose derivatives must agree with an allowance for rounding
 UNBALANCED, WORTH_A_STEP = 0.01, 1e-4  # of a variable's terms, and of the objective
 DEFAULT_TOL, DEFAULT_ACCEPTABLE_TOL = Settings.tol, Settings.acceptable_tol
 
@@ -32,11 +36,14 @@ class Errors(NamedTuple):
     units: Units
     violation: float
     stationarity: float
-    size: float  # of the scaled objective, to which the final barrier weight is relative
+    size: float  # of the scaled objective
+    product_size: float  # times tol, each bound's gap times its multiplier passes the test
+    leans_on_rounding: bool  # the rows do, to pass
     # What the test does not demand, since it may be out of reach.
     plain_gradient: float  # in the user's units, relative to the largest derivative or multiplier
     own_violation: float  # relative to the row's terms alone
     # Scaled.
+    cost: float  # of the violation, at the multipliers' prices
     primal: float
     dual: float
     complementarity: float
@@ -45,7 +52,7 @@ class Errors(NamedTuple):
     largest_y: float
     largest_z: float
     steepest_row: float
-    steepest_objective: float
+    objective_slope: float
     scaled: float  # the largest of primal, dual and complementarity
 
 
@@ -58,12 +65,18 @@ class _Limits(NamedTuple):
     products: float
 
 
+@kernel
+def final_tau(form: Form, tol: float, size: float) -> float:
+    """The user's barrier weight, or one that passes the test, for this `product_size`."""
+    return form.tau or FINAL_TAU * tol * min(1.0, size)
+
+
 @subroutine
 def _most_violation(limits: _Limits, violation: float, default_tol: float, ipopts: float) -> float:
     return limits.violation if limits.violation else ipopts if violation > default_tol else np.inf
 
 
-@subroutine
+@kernel
 def _add_curvature(matrix: Matrix, typical: Floats, z: Floats, curvature: Floats) -> None:
     for entry in range(matrix.jacobian_start):
         row, column = matrix.row[entry], matrix.column[entry]
@@ -94,7 +107,7 @@ class OptimalityTest:
 
     def __init__(self, form: Form, settings: Settings) -> None:
         self._form, n = form, form.n
-        self._sums = Sums(np.zeros(n), np.empty(n), np.zeros(n), np.empty(n), np.empty(form.m))
+        self._sums = Sums(np.zeros(n), np.empty(n), np.zeros(n), filled(form.m, np.inf), np.empty(n), np.empty(form.m))
         self.residual = self._sums.residual  # the gradient of the Lagrangian at the point last measured
         self._strict = _Limits(
             settings.tol, settings.constr_viol_tol or 0.0, settings.dual_inf_tol, settings.compl_inf_tol
@@ -106,13 +119,29 @@ class OptimalityTest:
             settings.acceptable_compl_inf_tol,
         )
 
-    @kernel
     def measure_with_rounding(self, point: Point, stage: Stage) -> Errors:
-        """Where the steps have died away, allow for the gradient that rounding the variables leaves."""
-        self._form.load_hessian(point)
-        _add_curvature(self._form.kkt.matrix, self._form.units.typical, point.z, self._sums.curvature)
-        errors = self.measure(point, stage)
-        fill(self._sums.curvature, 0.0)
+        """Allow for what rounding the variables leaves in the rows and in the gradient.
+
+        Beside a singularity the derivatives are huge, and would excuse anything. So each counts only as far as a
+        point nearby has it too.
+        """
+        form, sums = self._form, self._sums
+        nearby = new_point(form.n, form.m, len(point.gap))
+        nearby.data[:] = point.data
+        shifts = np.random.default_rng(0).uniform(-NEARBY, NEARBY, form.n)
+        nearby.z[:] += shifts * np.maximum(np.abs(point.z), form.units.typical)
+        push_inside(form.bounds, nearby.z, nearby.gap, NEARBY)
+        vouched, curvatures = np.zeros(form.m), np.zeros((2, form.n))
+        for at, curvature in zip((nearby, point), curvatures, strict=True):
+            if form.differentiate(at):
+                form.load_hessian(at)
+                _add_curvature(form.kkt.matrix, form.units.typical, at.z, curvature)
+                if at is nearby:
+                    self._judge(nearby, stage)
+                    vouched[:] = sums.terms
+        sums.vouched[:], sums.curvature[:] = vouched, curvatures.min(axis=0)
+        errors = self._judge(point, stage)
+        sums.vouched[:], sums.curvature[:] = np.inf, 0.0
         return errors
 
     def _refuted(self, errors: Errors, share: float) -> Errors:
@@ -133,24 +162,35 @@ class OptimalityTest:
 
     @kernel
     def measure(self, point: Point, stage: Stage) -> Errors:
+        errors = self._judge(point, stage)
+        return self.measure_with_rounding(point, stage) if errors.leans_on_rounding else errors
+
+    @kernel
+    def _judge(self, point: Point, stage: Stage) -> Errors:
         form, sums, strict, loose = self._form, self._sums, self._strict, self._acceptable
         units, weight, tol = form.units, form.units.objective, strict.tol
-        objective = add_objective(units, point, form.gradient, sums)
+        objective = add_objective(units, point, form.gradient, max(form.first_size, form.curvature), sums)
         rows = add_rows(units, stage, point, form.kkt.matrix, form.omega, sums)
         multipliers = add_multipliers(form.bounds, units, point, form.tau, stage.tau, sums)
         variables = judge_variables(units, point, objective, sums)
 
         violation, gradient, products = rows.violation, variables.users_dual / weight, multipliers.products / weight
-        error = max(violation, variables.stationarity, multipliers.products / objective.size)
+        # The products and sum |y c| make the duality gap, which bounds the error in f.
+        nearly_zero = min(1.0, NEARLY_ZERO * max(tol, DEFAULT_TOL)) * objective.size
+        allowed = ERROR_IN_F * max(abs(point.f[0]), nearly_zero)
+        for_each_bound = FINAL_GAP / FINAL_TAU * allowed / max(1, len(point.mu))
+        # Rows that disagree slightly have huge multipliers, so only unmet ones keep a point from being acceptable.
+        in_f = (multipliers.total_product + rows.unmet_cost) / allowed
+        error = max(violation, variables.stationarity, multipliers.products / objective.size, in_f)
         most = _most_violation(loose, violation, DEFAULT_ACCEPTABLE_TOL, IPOPTS_ACCEPTABLE_VIOLATION)
-        is_feasible = violation <= loose.tol and rows.users_violation <= most
+        is_feasible = violation <= loose.tol and rows.users_violation <= most and rows.unmet_cost <= allowed
         is_acceptable = is_feasible and error <= loose.tol and gradient <= loose.gradient and products <= loose.products
         # An absolute limit that is exceeded counts as the same multiple of tol.
         most = _most_violation(strict, violation, DEFAULT_TOL, IPOPTS_VIOLATION)
         if violation <= tol < tol * rows.users_violation / most:
             violation = tol * rows.users_violation / most
-        cost = COST_OF_VIOLATION * rows.cost / max(objective.size, abs(point.f[0]))
-        error = max(error, cost, violation, tol * gradient / strict.gradient, tol * products / strict.products)
+        error = max(error, (multipliers.total_product + rows.cost) / allowed)
+        error = max(error, violation, tol * gradient / strict.gradient, tol * products / strict.products)
         is_acceptable, is_feasible = is_acceptable or error <= tol, is_feasible or violation <= tol
         dual, complementarity = variables.dual / multipliers.relief, multipliers.products / multipliers.relief
         return Errors(
@@ -160,9 +200,12 @@ class OptimalityTest:
             units=units,
             violation=violation,
             stationarity=variables.stationarity,
-            size=min(objective.size, strict.products * weight / tol),
+            size=objective.size,
+            product_size=min(objective.size, for_each_bound, strict.products * weight / tol),
+            leans_on_rounding=is_feasible & (rows.unexcused > max(rows.violation, min(tol, loose.tol))),
             plain_gradient=variables.users_dual / max(weight, objective.users_steepest, multipliers.users_largest),
             own_violation=rows.own_violation,
+            cost=rows.cost,
             primal=rows.primal,
             dual=dual,
             complementarity=complementarity,
@@ -171,6 +214,6 @@ class OptimalityTest:
             largest_y=multipliers.largest_y,
             largest_z=objective.largest_z,
             steepest_row=rows.steepest,
-            steepest_objective=objective.steepest,
+            objective_slope=objective.mean_slope,
             scaled=max(rows.primal, dual, complementarity),
         )

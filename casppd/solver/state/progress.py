@@ -17,13 +17,13 @@ POLISHING_STEPS = 15
 
 DIVERGED = 1e20
 FAR_OUT = 1e12  # times its start, where rounding rather than a minimum stops a falling objective
-RUNAWAY = 1e8  # growth of the violation that shows the penalty to be too weak
 
 # A run has stalled after so many steps without this gain: acceptable ones, tiny ones, or blocked ones.
 GAIN = 0.9
 ACCEPTABLE_STEPS = 15
 TINY_STEPS, TINY_CHANGE = 10, 1e-9
 BLOCKED_STEPS, BLOCKED_ALPHA, HUGE_MULTIPLIER = 10, 0.05, 1e10
+FUTILE_GROWTH, STANDING = 1e5, 1e-3  # of the multipliers, as the penalty tightens and the point changes this little
 
 # Slow trends show from one window of steps to the next.
 WINDOW = 60
@@ -49,12 +49,12 @@ _NO_LOWS = _Lows(math.inf, math.inf, math.inf)
 class Progress:
     _tol: float
     _has_penalty: bool
-    _first_primal: float
     _level: float  # below which the objective has left the acceptable point behind
     # The lowest so far.
     _violation: float
     _least_error: float
     _least_primal: float
+    _multiplier: float  # the largest one there
     _finest: float
     _lows: _Lows  # in this window
     _earlier_lows: _Lows
@@ -66,9 +66,9 @@ class Progress:
     _blocked: int
 
     def __init__(self, settings: Settings) -> None:
-        self._tol, self._has_penalty, self._first_primal = settings.tol, settings.omega > 0.0, 0.0
+        self._tol, self._has_penalty = settings.tol, settings.omega > 0.0
         self._steps = self._polishing = self._acceptable = self._tiny = self._blocked = 0
-        self._least_primal = self._least_error = self._violation = self._finest = math.inf
+        self._least_primal = self._least_error = self._violation = self._finest = self._multiplier = math.inf
         self._lows = self._earlier_lows = _NO_LOWS
 
     @subroutine
@@ -85,11 +85,6 @@ class Progress:
         return is_clean or is_still or self._polishing > POLISHING_STEPS
 
     @subroutine
-    def has_exploded(self, errors: Errors) -> bool:
-        self._first_primal = self._first_primal or max(1.0, errors.primal)
-        return errors.primal > RUNAWAY * self._first_primal
-
-    @subroutine
     def has_stalled(self, errors: Errors, objective: float, step: StepReport) -> bool:
         is_refining = errors.own_violation > OWN_VIOLATION * self._tol and errors.primal < GAIN * self._finest
         idle = not (errors.error < GAIN * self._least_error or is_refining)
@@ -100,7 +95,13 @@ class Progress:
         self._acceptable = self._acceptable + 1 if idle and (errors.is_acceptable or is_still_acceptable) else 0
         self._tiny = self._tiny + 1 if idle and step.trials > 0 and step.change < TINY_CHANGE else 0
         if errors.primal < GAIN * self._least_primal or errors.violation <= self._tol or self._has_penalty:
-            self._least_primal, self._blocked = errors.primal, 0
+            self._least_primal, self._multiplier, self._blocked = errors.primal, errors.largest_y, 0
+        elif (
+            errors.largest_y > FUTILE_GROWTH * max(self._multiplier, 1.0)
+            and step.change < STANDING
+            and not errors.is_feasible
+        ):
+            return True
         else:
             is_blocked = step.alpha_primal < BLOCKED_ALPHA or errors.largest_y > HUGE_MULTIPLIER
             self._blocked = self._blocked + 1 if is_blocked else 0

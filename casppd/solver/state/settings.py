@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 PAPER_WEIGHT = 1e-7  # the paper's rho, omega and tau (Section 2)
+FEW = 10.0  # variables or rows, beyond which each has only its share of the objective
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,6 @@ from casppd.solver.state.point import Bounds, Point
 ROUNDING = 10 * EPSILON  # relative, of a value of phi
 # Gaps are multiplied up within this range, which saves most of the logarithms.
 PRODUCT_RANGE = 1e100
-REFIT_FRACTION = 0.9  # of its gap, by which a refitted variable may approach a bound
 
 
 class Stage(NamedTuple):
@@ -73,32 +72,3 @@ def slopes(
         primal += (point.c[i] + stage.shift[i]) / stage.penalty[i] * change[i]
         dual += stage.penalty[i] * point.y[i] * step[n + i]
     return base + primal, base + dual
-
-
-@kernel
-def refit_singletons(bounds: Bounds, stage: Stage, matrix: Matrix, point: Point) -> None:
-    """Let each variable that occurs in one row only, and linearly, take up that row's residual if phi falls.
-
-    Otherwise the curvature of an inequality would shorten steps even where it is far from active.
-    """
-    n, end = len(point.z), len(point.gap)
-    for count in range(len(matrix.singleton)):
-        entry = matrix.singleton[len(matrix.singleton) - 1 - count]
-        i, j, slope = matrix.row[entry] - n, matrix.column[entry], matrix.value[entry]
-        first = end
-        while first > 0 and bounds.variable[first - 1] == j:
-            first -= 1
-        shifted = point.c[i] + stage.shift[i]
-        change = (stage.penalty[i] * point.y[i] - shifted) / slope
-        for k in range(first, end):
-            if -bounds.sign[k] * change > REFIT_FRACTION * point.gap[k]:
-                change = -bounds.sign[k] * REFIT_FRACTION * point.gap[k]
-        rise = slope * change * (shifted + slope * change / 2) / stage.penalty[i]
-        for k in range(first, end):
-            rise -= stage.tau * np.log1p(bounds.sign[k] * change / point.gap[k])
-        if rise < 0.0:
-            point.z[j] += change
-            point.c[i] += slope * change
-            for k in range(first, end):
-                point.gap[k] += bounds.sign[k] * change
-        end = first
