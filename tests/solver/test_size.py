@@ -5,7 +5,7 @@ import runpy
 import casadi as ca
 import numpy as np
 import pytest
-from helpers import ROOT, solve
+from helpers import ROOT, ipopt, solve
 
 
 def clipped_targets(n, weight):
@@ -49,3 +49,27 @@ def test_neither_a_finer_mesh_nor_a_sum_takes_many_more_iterations(name):
     assert of_mean["success"] and of_total["success"]
     assert max(of_mean["iter_count"], of_total["iter_count"]) <= 2 * coarse + 10
     np.testing.assert_allclose(5000 * mean["f"], total["f"], rtol=1e-6)
+
+
+def test_convex_inequalities_need_no_shift():
+    nlp, arguments = runpy.run_path(str(ROOT / "models" / "large" / "sensor_network.py"))["problem"](60)
+    result, stats = solve(nlp, arguments)
+    assert stats["success"] and not any(stats["iterations"]["regularization_size"])
+    assert float(result["f"][0]) == pytest.approx(float(ipopt(nlp)(**arguments)["f"]), rel=1e-6)
+
+
+def test_a_fine_mesh_leaves_a_saddle_without_jamming():
+    """A beam that buckles against its stops. Ipopt takes 500 iterations to this value."""
+    n = 20_000
+    angle, height, bend = (ca.MX.sym(name, n + 1) for name in ("angle", "height", "bend"))
+
+    def integral(rate):
+        return (rate[1:] + rate[:-1]) / (2 * n)
+
+    rows = ca.vertcat(ca.diff(height) - integral(ca.sin(angle)), ca.diff(angle) - integral(bend))
+    nlp = {"x": ca.vertcat(angle, height, bend), "f": ca.sum1(integral(bend**2 + 350 * ca.cos(angle))), "g": rows}
+    inner, wave = np.r_[0, np.ones(n - 1), 0], 0.05 * np.cos(np.linspace(0, 1, n + 1))
+    upper = np.r_[inner, 0.05 * inner, np.full(n + 1, np.inf)]
+    result, stats = solve(nlp, {"lbx": -upper, "ubx": upper, "lbg": 0, "ubg": 0, "x0": np.r_[wave, wave, 0 * wave]})
+    assert stats["success"] and stats["iter_count"] < 150
+    assert float(result["f"][0]) == pytest.approx(344.87613, rel=1e-6)

@@ -18,6 +18,7 @@ from casppd.solver.state.status import Status, Stop
 STRONG_PENALTY = 1e-11
 FEASIBLE_FLIGHT = 1e-2  # relative violation
 FIRST_REDUCTION = 1e-3  # of the violation, before the objective has a say
+NEAR, FAR = 0.1, 1.0  # relative perturbations of the guess
 IN_CONFLICT = 1e-6  # of the worst row's violation
 SAME_VIOLATION = 0.01  # relative
 
@@ -29,8 +30,8 @@ def _was_feasible(monitor: Monitor) -> bool:
     return monitor.best_errors is not None and monitor.best_errors.is_feasible
 
 
-def _perturbed_start(form: Form, monitor: Monitor) -> Start | None:
-    noise = np.random.default_rng(0).uniform(-1.0, 1.0, form.n) * np.maximum(1.0, np.abs(form.guess))
+def _perturbed_start(form: Form, monitor: Monitor, radius: float) -> Start | None:
+    noise = radius * np.random.default_rng(0).uniform(-1.0, 1.0, form.n) * np.maximum(1.0, np.abs(form.guess))
     return cold_start(form, monitor, form.guess + noise)
 
 
@@ -47,16 +48,17 @@ def _cautious_starts(form: Form, monitor: Monitor, test: OptimalityTest) -> Iter
         outcome = reduce_violation(form, monitor, test, start.point, FIRST_REDUCTION, np.ones(form.m))
         if outcome is Feasibility.RESTORED:
             yield cold_start(form, monitor, start.point.z)
+    yield _perturbed_start(form, monitor, NEAR)
 
 
 def _starts(form: Form, monitor: Monitor, test: OptimalityTest, infeasible: list[StagedRun]) -> Iterator[Start | None]:
-    """The perturbed start comes last, or as the second opinion on a run that has ended infeasible."""
+    """The farthest start comes last, or as the second opinion on a run that has ended infeasible."""
     cautious = _cautious_starts(form, monitor, test)
     for start in cautious:
         yield start
         if infeasible:
             break
-    yield _perturbed_start(form, monitor)
+    yield _perturbed_start(form, monitor, FAR)
     yield from cautious
 
 

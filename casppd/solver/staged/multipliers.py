@@ -56,6 +56,19 @@ def estimate_multipliers(form: Form, monitor: Monitor, point: Point) -> None:
         )
         if y is not None and largest(y) <= LARGEST_ESTIMATE:
             point.y[:] = y
+            _correct_signs(form, point)
+
+
+@kernel
+def _correct_signs(form: Form, point: Point) -> None:
+    """An inequality that holds gets no multiplier of the wrong sign, with which a convex problem looks nonconvex."""
+    bounds, matrix, k = form.bounds, form.kkt.matrix, 0
+    for entry in matrix.singleton:
+        while bounds.variable[k] < matrix.column[entry]:
+            k += 1
+        i = matrix.row[entry] - form.n
+        if bounds.width[k] == np.inf and bounds.sign[k] * point.y[i] > 0.0 and point.c[i] == 0.0:
+            point.y[i] = -bounds.sign[k] * point.mu[k]
 
 
 @kernel

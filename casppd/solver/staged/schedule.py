@@ -15,7 +15,7 @@ from casppd.solver.state.stage import Stage
 
 FIRST_TAU = 0.1
 FIRST_PENALTY = 1e-4
-FEW_ROWS = 30
+FEW_ROWS = 1000
 SMALLEST_PENALTY = 1e-22
 SMALLEST_SHARE = 1e-4  # of a row's scale, as far as the penalty follows it
 DAMPING = 1e-5
@@ -26,6 +26,7 @@ RESCALED_DAMPING = 1e-2  # or a variable that only the barrier drives would outg
 STAGE_SOLVED, STAGE_FEASIBLE = 100.0, 10.0
 TAU_FACTOR, TAU_POWER = 0.1, 1.5
 MOST_DEEPENING = 1e8
+JAMMED_STEPS, JAMMED_ALPHA, EASING = 2, 0.05, 100.0
 
 PROGRESS = 0.9  # of the error, which earns a new reference
 BIAS_DOMINATES = 0.5  # of the infeasibility, if the stage's own residual is no more
@@ -48,8 +49,8 @@ def penalty_for(error: float, tol: float) -> float:
 
 @kernel
 def _set_penalty(form: Form, penalty: float, reference: Floats, stage: Stage) -> None:
-    # The penalty biases f by the sum of w y^2, which must not grow with the number of rows or the objective's scale.
-    penalty /= max(1.0, form.shares) * max(1.0, form.m / FEW_ROWS)
+    # The penalty biases f by the sum of w y^2, and on a fine mesh or under a magnified objective y is large too.
+    penalty /= max(1.0, form.shares) * max(1.0, form.m / FEW_ROWS) ** 2
     for i in range(len(reference)):
         # A row that was scaled down has large multipliers, and keeps the penalty of the user's units.
         w = max(SMALLEST_PENALTY, penalty * min(max(form.units.row[i], SMALLEST_SHARE), 1.0) ** 2)
@@ -65,6 +66,8 @@ class Schedule:
     _error: float  # this and the next as they were when the reference last moved
     _primal: float
     _held: int
+    _jammed: int
+    _has_jammed: bool
 
     def __init__(
         self, form: Form, tol: float, tau: float, penalty: float, reference: Floats | None, is_rescaled: bool
@@ -75,12 +78,12 @@ class Schedule:
         self.stage = Stage(np.empty(form.m), np.empty(form.m), max(tau, form.tau), damping)
         _set_penalty(form, self._w, np.zeros(form.m) if reference is None else reference, self.stage)
         self._error = self._primal = math.inf
-        self._held = 0
+        self._held, self._jammed, self._has_jammed = 0, 0, False
 
     @kernel
     def update(self, y: Floats, errors: Errors, step: StepReport) -> bool:
         """Begin a new stage if the last step has earned one."""
-        lowered = self._update_barrier(errors)
+        lowered = self._eases_jam(errors, step) or self._update_barrier(errors)
         if not step.trials:
             self._error = errors.scaled
             return lowered
@@ -88,6 +91,18 @@ class Schedule:
 
     def _set_tau(self, tau: float) -> None:
         self.stage = Stage(self.stage.penalty, self.stage.shift, tau, self.stage.damping)
+
+    @subroutine
+    def _eases_jam(self, errors: Errors, step: StepReport) -> bool:
+        """Where the bounds block the steps although the rows hold, tau has fallen too early, as it does at a saddle."""
+        eased = EASING * self.stage.tau
+        is_jammed = step.trials == 1 and step.alpha_primal < JAMMED_ALPHA and errors.primal <= eased < FIRST_TAU
+        self._jammed = self._jammed + 1 if is_jammed else 0
+        if self._jammed < JAMMED_STEPS or self._has_jammed:
+            return False
+        self._has_jammed = True
+        self._set_tau(eased)
+        return True
 
     @subroutine
     def _update_barrier(self, errors: Errors) -> bool:
@@ -98,6 +113,8 @@ class Schedule:
         floor = final_tau(self._form, self._tol, size)
         stage_error = max(errors.stage_primal, errors.dual, errors.stage_complementarity)
         off_rows = max(errors.primal, errors.cost / max(1, len(self._form.bounds.sign)))
+        if self._has_jammed:
+            floor = max(floor, TAU_FACTOR * tau)
         while stage_error <= STAGE_SOLVED * tau and off_rows <= STAGE_FEASIBLE * tau and tau > floor:
             tau = lower_tau(tau, floor)
             stage_error = max(stage_error, errors.complementarity - tau)

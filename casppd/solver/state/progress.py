@@ -94,13 +94,10 @@ class Progress:
         is_still_acceptable = self._acceptable > 0 and errors.is_feasible and objective >= self._level
         self._acceptable = self._acceptable + 1 if idle and (errors.is_acceptable or is_still_acceptable) else 0
         self._tiny = self._tiny + 1 if idle and step.trials > 0 and step.change < TINY_CHANGE else 0
+        is_futile = errors.largest_y > FUTILE_GROWTH * max(self._multiplier, 1.0) and step.change < STANDING
         if errors.primal < GAIN * self._least_primal or errors.violation <= self._tol or self._has_penalty:
             self._least_primal, self._multiplier, self._blocked = errors.primal, errors.largest_y, 0
-        elif (
-            errors.largest_y > FUTILE_GROWTH * max(self._multiplier, 1.0)
-            and step.change < STANDING
-            and not errors.is_feasible
-        ):
+        elif is_futile and not errors.is_feasible:
             return True
         else:
             is_blocked = step.alpha_primal < BLOCKED_ALPHA or errors.largest_y > HUGE_MULTIPLIER
