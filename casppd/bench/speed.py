@@ -12,6 +12,7 @@ from casppd.bench.cases import Discretisation, as_case, find_models, load_case, 
 from casppd.bench.commands import load_and_measure
 from casppd.bench.infeasible import infeasible
 from casppd.bench.isolation import isolated
+from casppd.bench.large import large
 from casppd.bench.measure import Row, measure, solver_options, warm_up
 from casppd.bench.meshes import meshes
 from casppd.bench.mpc import measure_controller, measure_mpc
@@ -178,20 +179,9 @@ def paper(models: Path) -> str:
 SUITES: dict[str, Callable[[Path], str]] = {
     suite.__name__: suite
     for suite in (
-        opti,
-        radau,
-        penalty,
-        adaptive,
-        shooting,
-        mpc,
-        controller,
-        growth,
-        meshes,
-        infeasible,
-        paper,
-        variants,
+        opti, radau, penalty, adaptive, shooting, mpc, controller, growth, large, meshes, infeasible, paper, variants
     )
-}
+}  # fmt: skip
 
 
 def main() -> None:

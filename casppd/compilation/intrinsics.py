@@ -133,17 +133,25 @@ def larger_magnitude(typing_context: Any, peak: Any, value: Any) -> Any:
     return _LANES(_LANES, _LANES), generate
 
 
-@intrinsic
-def largest_lane(typing_context: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        peaks, half = arguments[0], WIDTH // 2
-        while half:
-            places = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), [k ^ half for k in range(WIDTH)])
-            others, half = builder.shuffle_vector(peaks, peaks, places), half // 2
-            peaks = builder.select(builder.fcmp_ordered(">", others, peaks), others, peaks)
-        return builder.extract_element(peaks, ir.IntType(32)(0))
+def _across_lanes(combine: Any) -> Any:
+    @intrinsic
+    def reduction(typing_context: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            parts, half = arguments[0], WIDTH // 2
+            while half:
+                places = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), [k ^ half for k in range(WIDTH)])
+                parts, half = combine(builder, builder.shuffle_vector(parts, parts, places), parts), half // 2
+            return builder.extract_element(parts, ir.IntType(32)(0))
 
-    return types.float64(_LANES), generate
+        return types.float64(_LANES), generate
+
+    return reduction
+
+
+largest_lane = _across_lanes(
+    lambda builder, one, other: builder.select(builder.fcmp_ordered(">", one, other), one, other)
+)
+sum_of_lanes = _across_lanes(lambda builder, one, other: builder.fadd(one, other))
 
 
 @intrinsic
@@ -213,6 +221,33 @@ def array_between(typing_context: Any, address: Any) -> Any:
         return make_array(context, builder, signature.return_type, data, [length])
 
     return Array(types.float64, 1)(types.int64), generate
+
+
+@intrinsic
+def subtract_by_dgemm(
+    typing_context: Any, address: Any, shape: Any, a: Any, in_a: Any, b: Any, in_b: Any, c: Any, in_c: Any
+) -> Any:
+    """C -= A B' of the shape (m, n, k). Each matrix is an array, with where it starts there and its stride."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def by_reference(value: Any) -> Any:
+            # On a little-endian machine a BLAS with integers of 32 bits reads these correctly too.
+            return cgutils.alloca_once_value(builder, value)
+
+        def matrix(place: int) -> list[Any]:
+            start, stride = cgutils.unpack_tuple(builder, arguments[place + 1])
+            return [builder.gep(builder.extract_value(arguments[place], 0), [start]), by_reference(stride)]
+
+        flags = [by_reference(ir.IntType(8)(ord(letter))) for letter in "NT"]
+        minus_one, one = (by_reference(ir.DoubleType()(value)) for value in (-1.0, 1.0))
+        sizes = map(by_reference, cgutils.unpack_tuple(builder, arguments[1]))
+        given = [*flags, *sizes, minus_one, *matrix(2), *matrix(4), one, *matrix(6)]
+        kind = ir.FunctionType(ir.VoidType(), [each.type for each in given])
+        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), given)
+        return context.get_dummy_value()
+
+    pair = types.UniTuple(types.int64, 2)
+    return types.none(types.int64, types.UniTuple(types.int64, 3), a, pair, b, pair, c, pair), generate
 
 
 remainder = types.ExternalFunction("remainder", types.float64(types.float64, types.float64))

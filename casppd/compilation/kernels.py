@@ -48,14 +48,17 @@ def fill_cache_backwards() -> None:
         _object_code(module)
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @contextlib.contextmanager
 def _second_process() -> Iterator[None]:
     """It nearly halves the wait. Nothing depends on it: what it has not cached in time is compiled here."""
     import subprocess
 
     helper, is_python = None, Path(sys.executable or "").name.startswith("python")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if is_python and cache.folder() and cores > 1:
+    if is_python and cache.folder() and usable_cores() > 1:
         code = f"import sys; sys.path[:0] = {[str(cache.PACKAGE.parent), *map(str, sys.path)]}; "
         code += f"import {__name__} as kernels; kernels.fill_cache_backwards()"
         with contextlib.suppress(OSError):

@@ -94,6 +94,16 @@ def _nearly_dependent(functions: Functions, excess: Floats, lam_g: Floats) -> li
     return []
 
 
+def out_of_memory(needed: float, settings: Settings) -> Diagnosis:
+    """`needed` is the factorisation's MiB, or zero if it was the machine that refused."""
+    cause = (
+        f"The factorisation needs at least {needed:,.1f} MiB, above max_memory = {settings.max_memory:g} MiB. "
+        "Raise that option, or"
+    )
+    advice = "break up expressions that couple many variables."
+    return Diagnosis([], [], f"{cause if needed else 'The machine has run out of memory. Free some, or'} {advice}")
+
+
 def diagnose(
     status: Status, functions: Functions, arguments: Arguments, lam_x: Floats, lam_g: Floats, settings: Settings
 ) -> Diagnosis:
@@ -131,11 +141,7 @@ def diagnose(
         Status.USER_STOP: "The iteration callback stopped the solve.",
         Status.STALLED: "No attempt could improve on this point.",
         Status.STEP_FAILED: "No convex subproblem could be solved at this point. Look for huge derivatives.",
-        Status.OUT_OF_MEMORY: f"The factorisation would exceed max_memory = {settings.max_memory:g} MiB. "
-        "Raise that option, or break up expressions that couple many variables.",
     }[status]
-    if status is Status.OUT_OF_MEMORY:
-        return Diagnosis([], [], message)
     kinks = [] if status is Status.USER_STOP else _kinks(functions, variables, rows)
     if kinks:
         message += (

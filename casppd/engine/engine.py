@@ -10,7 +10,8 @@ import numpy as np
 
 from casppd.arrays import Floats
 from casppd.derivatives.functions import Functions
-from casppd.engine.diagnosis import Diagnosis, diagnose
+from casppd.engine.diagnosis import Diagnosis, diagnose, out_of_memory
+from casppd.linalg.symbolic import FactorTooLarge
 from casppd.problem.arguments import Arguments, check_arguments
 from casppd.problem.layout import Layout, classify
 from casppd.problem.simple_bounds import Limits, SimpleBounds
@@ -112,7 +113,7 @@ class Engine:
             return listener(number, record, lambda: self._solution(limits, *form.to_user(point), final=False))
 
         monitor = Monitor(settings, started, observe if listener else None)
-        analysis_time = 0.0
+        analysis_time = needed = 0.0
         try:
             layout = self.layout(limits)
             analysis_time = perf_counter() - started
@@ -125,8 +126,8 @@ class Engine:
                 status = solve_staged(form, monitor)
         except Stop as stop:
             status = stop.status
-        except MemoryError:
-            status = Status.OUT_OF_MEMORY
+        except MemoryError as error:
+            status, needed = Status.OUT_OF_MEMORY, error.needed if isinstance(error, FactorTooLarge) else 0.0
 
         if monitor.best is not None and monitor.best_errors is not None:
             form.set_units(monitor.best_errors.units)
@@ -138,7 +139,10 @@ class Engine:
             functions.values.update()
             solution = self._solution(limits, np.zeros(functions.n), np.zeros(functions.m))
         status = monitor.final_status(status)
-        diagnosis = diagnose(status, functions, arguments, solution.lam_x, solution.lam_g, settings)
+        if status is Status.OUT_OF_MEMORY:
+            diagnosis = out_of_memory(needed, settings)
+        else:
+            diagnosis = diagnose(status, functions, arguments, solution.lam_x, solution.lam_g, settings)
         evaluators = (functions.values, functions.first, functions.second)
         evaluations = [(each.calls, each.seconds) if each else (0, 0.0) for each in evaluators]
         return Result(solution, status, diagnosis, monitor, evaluations, analysis_time, perf_counter() - started)

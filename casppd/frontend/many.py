@@ -1,7 +1,6 @@
 """Many solves with one solver: sweeps and multistarts."""
 
 import functools
-import os
 import pickle
 import sys
 from collections.abc import Callable, Iterable
@@ -11,6 +10,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from casppd.compilation.kernels import usable_cores
+from casppd.frontend.nlpsol import Solver
 from casppd.problem.arguments import BadArgument
 
 MOST_WINDOWS_WORKERS = 61
@@ -66,7 +67,7 @@ def _run(
 
 
 def _run_locally(
-    stored: bytes, jobs: dict[int, dict[str, Any]], finish: Callable[[int, Outcome | BaseException], None]
+    stored: bytes, threads: int, jobs: dict[int, dict[str, Any]], finish: Callable[[int, Outcome | BaseException], None]
 ) -> dict[int, BaseException]:
     """A worker that dies takes the pool with it. The jobs that were running are tried alone, to find the guilty."""
 
@@ -74,7 +75,7 @@ def _run_locally(
         with ProcessPoolExecutor(min(len(positions), workers)) as pool:
             return _run(pool, stored, {position: jobs[position] for position in positions}, finish)
 
-    workers = min(os.cpu_count() or 1, MOST_WINDOWS_WORKERS if sys.platform == "win32" else len(jobs))
+    workers = min(max(1, usable_cores() // threads), MOST_WINDOWS_WORKERS if sys.platform == "win32" else len(jobs))
     waiting, guilty = list(jobs), dict[int, BaseException]()
     while waiting:
         lost = sorted(run(waiting))
@@ -105,6 +106,7 @@ def solve_many(
                 f"list_of_arguments[{position}] must be a dict such as {{'x0': ...}}, not {type(arguments).__name__}"
             )
     stored, results = pickle.dumps(solver), {}
+    threads = solver.runner.options.settings.threads if isinstance(solver, Solver) else 1
     with tqdm(total=len(jobs), unit="solve", disable=not progress) as bar:
 
         def finish(position: int, outcome: Outcome | BaseException) -> None:
@@ -112,7 +114,7 @@ def solve_many(
             results[position] = {name: value if name == "stats" else ca.DM(value) for name, value in outputs.items()}
             bar.update()
 
-        lost = _run_locally(stored, jobs, finish) if executor is None else _run(executor, stored, jobs, finish)
+        lost = _run_locally(stored, threads, jobs, finish) if executor is None else _run(executor, stored, jobs, finish)
         for position, error in lost.items():
             finish(position, error)
     return [results[position] for position in jobs]

@@ -7,16 +7,14 @@ import numpy as np
 from casppd.arrays import as_indices, largest
 from casppd.linalg.kkt import Inertia, KKTSystem, Pattern
 from casppd.linalg.projection import LARGEST_EXACT_BLOCK, Projection, component_labels
-from casppd.problem.ordering import minimum_degree
+from casppd.problem.ordering import orderings
 
 ROUNDING = 1e-12  # relative; asymmetry and negative eigenvalues below this count as none
 
 
 def _is_semidefinite(upper: Any) -> bool:
     n, empty = upper.shape[0], as_indices([])
-    kkt = KKTSystem(
-        Pattern(n, 0, 0, as_indices(upper.row), as_indices(upper.col), empty, empty), minimum_degree, np.inf
-    )
+    kkt = KKTSystem(Pattern(n, 0, 0, as_indices(upper.row), as_indices(upper.col), empty, empty), orderings, np.inf)
     kkt.hessian[:], kkt.diagonal[:] = upper.data, ROUNDING * largest(upper.data)
     return kkt.factorise(False) is Inertia.CONVEX
 

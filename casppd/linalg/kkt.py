@@ -7,10 +7,9 @@ import numpy as np
 
 from casppd.arrays import Floats, Indices, as_indices, copy
 from casppd.compilation import kernel, record, subroutine
-from casppd.linalg.ldl import SINGULAR, Factorisation, substitute
-from casppd.linalg.panels import ALONE, Crew
-from casppd.linalg.pivots import Factor
-from casppd.linalg.symbolic import Ordering, analyse
+from casppd.linalg.ldl import Factorisation
+from casppd.linalg.multifrontal import SINGULAR
+from casppd.linalg.symbolic import Orderings, analyse
 
 # Pivot thresholds, tried in turn when a solve is inaccurate. A low one delays few pivots.
 THRESHOLDS = (1e-10, 1e-6, 1e-2)
@@ -130,12 +129,12 @@ def multiply_jacobian(matrix: Matrix, n: int, x: Floats, out: Floats) -> None:
 
 
 @subroutine
-def _apply_inverse(matrix: Matrix, factor: Factor, x: Floats) -> None:
+def _apply_inverse(matrix: Matrix, factorisation: Factorisation, x: Floats) -> None:
     """x = K^-1 x"""
     row, column, value, diagonal = matrix.row, matrix.column, matrix.value, matrix.diagonal
     for entry in matrix.singleton:
         x[row[entry]] -= value[entry] * x[column[entry]] / diagonal[column[entry]]
-    substitute(factor, x)
+    factorisation.substitute(x)
     for entry in matrix.singleton:
         j = column[entry]
         x[j] = (x[j] - value[entry] * x[row[entry]]) / diagonal[j]
@@ -170,15 +169,14 @@ class KKTSystem:
     hessian: Floats
     jacobian: Floats
     diagonal: Floats
-    crew: Crew
-    _factorisation: Factorisation
+    factorisation: Factorisation
     _work: Floats
     _n: int
     _negatives: int
     _caution: int
     _trusted: bool
 
-    def __init__(self, pattern: Pattern, ordering: Ordering, max_bytes: float, rank: int = 0) -> None:
+    def __init__(self, pattern: Pattern, orderings: Orderings, max_bytes: float, rank: int = 0) -> None:
         n, m, singletons = pattern.n, pattern.m, pattern.singletons
         core = n - singletons
         self.size = n + m + 2 * rank
@@ -208,9 +206,9 @@ class KKTSystem:
         self._work = np.zeros(self.size)
         self.matrix = Matrix(row, column, value, self.diagonal, on_diagonal, singleton, row_start, first, last)
 
-        analysis = analyse(kept, lists[1, :others], lists[2, :others], lists[3, :others], ordering, max_bytes)
-        self._factorisation = Factorisation(analysis, self.size, max_bytes)
-        self._n, self._negatives, self.crew = n, m + rank, ALONE
+        self.analysis = analyse(kept, lists[1, :others], lists[2, :others], lists[3, :others], orderings, max_bytes)
+        self.factorisation = Factorisation(self.analysis, value, self._work, max_bytes)
+        self._n, self._negatives = n, m + rank
         self._trusted = False
         self._caution = 0
 
@@ -234,7 +232,7 @@ class KKTSystem:
         _condense(matrix, self._work)
         self._trusted = False
         most = self.size if even_if_nonconvex else wanted
-        negatives = self._factorisation.factorise(matrix.value, self._work, THRESHOLDS[self._caution], most, self.crew)
+        negatives = self.factorisation.factorise(THRESHOLDS[self._caution], most)
         if negatives == SINGULAR:
             return Inertia.SINGULAR
         return Inertia.CONVEX if negatives == wanted else Inertia.NONCONVEX if negatives > wanted else Inertia.SPOILED
@@ -242,9 +240,9 @@ class KKTSystem:
     @kernel
     def solve(self, right: Floats, x: Floats, accuracy: float) -> float:
         """Solve into x, refining to a relative residual of `accuracy` if possible; return the one reached."""
-        matrix, factor, residual = self.matrix, self._factorisation.factor, self._work
+        matrix, factorisation, residual = self.matrix, self.factorisation, self._work
         copy(right, x)
-        _apply_inverse(matrix, factor, x)
+        _apply_inverse(matrix, factorisation, x)
         if self._trusted:
             return 0.0
         previous, error = np.inf, _error(matrix, self._n, right, x, residual)
@@ -253,7 +251,7 @@ class KKTSystem:
         for _ in range(MOST_REFINEMENTS):
             if not accuracy < error < SLOWEST_REFINEMENT * previous:
                 break
-            _apply_inverse(matrix, factor, residual)
+            _apply_inverse(matrix, factorisation, residual)
             for i in range(len(x)):
                 x[i] += residual[i]
             previous, error = error, _error(matrix, self._n, right, x, residual)

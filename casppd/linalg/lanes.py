@@ -7,7 +7,7 @@ checks. LLVM maps these operations to whatever vector unit the processor has. No
 import numpy as np
 
 from casppd.arrays import Floats
-from casppd.compilation import LANES, intrinsic
+from casppd.compilation import LANES, intrinsic, subroutine
 
 WIDTH = LANES
 _CACHE_LINE = 64
@@ -16,8 +16,14 @@ load, store, broadcast = map(intrinsic, ("load", "store", "broadcast"))
 add, subtract, multiply, divide = map(intrinsic, ("add", "subtract", "multiply", "divide"))
 subtract_product, square_root, zero_unless = map(intrinsic, ("subtract_product", "square_root", "zero_unless"))
 larger_magnitude, largest_lane, lane = map(intrinsic, ("larger_magnitude", "largest_lane", "lane"))
+sum_of_lanes = intrinsic("sum_of_lanes")
 nonzero_bits, bits_not_below = map(intrinsic, ("nonzero_bits", "bits_not_below"))
 lowest_bit, count_bits = map(intrinsic, ("lowest_bit", "count_bits"))
+
+
+@subroutine
+def padded(count: int) -> int:
+    return (count + WIDTH - 1) & -WIDTH
 
 
 def aligned_zeros(count: int) -> Floats:

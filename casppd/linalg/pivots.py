@@ -2,15 +2,21 @@
 
 from typing import NamedTuple
 
-from casppd.arrays import Floats, Indices
+from casppd.arrays import Floats, Indices, Integers, IntegerTable
 from casppd.compilation import subroutine
 
 GOOD_PIVOT = 1e-3  # a diagonal entry of this size, relative to its column, is taken without a search
 RELAXATION, LAST_RESORT = 1e-6, 1e-40  # of the threshold
+PIVOTS, BLOCKS, NEGATIVES = range(3)
+FIRST, END, ROWS, VALUES = range(4)  # of a block: its pivots, and where its rows and values begin
 
 
 class Factor(NamedTuple):
-    """L by columns and the inverse of D, in the order of elimination; rows keep the caller's numbers."""
+    """L by columns and the inverse of D, in the order of elimination; rows keep the caller's numbers.
+
+    A small front leaves sparse columns. A large one leaves dense blocks, whose columns are padded to whole lanes and
+    are zero down to the diagonal.
+    """
 
     pivot: Indices
     start: Indices
@@ -18,13 +24,16 @@ class Factor(NamedTuple):
     value: Floats
     inverse: Floats
     coupling: Floats  # between pivots k and k + 1: non-zero in a 2x2 block, whose two columns have the same rows
+    block: IntegerTable
+    block_row: Indices
+    block_value: Floats
+    used: Integers  # how many pivots, blocks and negative pivots it holds
 
 
 class Front(NamedTuple):
     matrix: Floats  # by columns, a stride apart, which is a multiple of the SIMD width
     member: Indices
-    touched: Indices  # the rows in which the current pivot column is not zero
-    packed: Floats
+    touched: Indices  # room for a list of its rows
 
 
 @subroutine

@@ -1,31 +1,36 @@
 """Symbolic analysis: from a symmetric pattern to the assembly tree of a multifrontal factorisation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from casppd.arrays import Indices, Integers, IntegerTable, as_indices
 from casppd.compilation import kernel, subroutine
+from casppd.linalg.counts import ROOT, count_columns
 from casppd.linalg.grouping import group_by
 
-# (size, rows, columns) of the off-diagonal entries of one triangle -> the order of elimination
-Ordering = Callable[[int, Indices, Indices], Indices]
+# (size, rows, columns) of the off-diagonal entries of one triangle, and a function that gives the operations of the
+# best order so far -> orders of elimination
+Orderings = Callable[[int, Indices, Indices, Callable[[], float]], Iterator[Indices]]
 
-BYTES_PER_ENTRY = 12  # a value of L and its row
+LEAST_BYTES = 8  # for an entry of L
 MOST_ENTRIES = 2**32 - 1  # that an index can reach
-ROOT = -1
 
 # Rough processor cycles, by which two fronts are merged when one is cheaper.
 CYCLES_PER_FRONT = 100.0
 CYCLES_PER_PASSED_ENTRY = 3.0
 CYCLES_PER_CLEARED_ENTRY = 0.5
 CYCLES_PER_SCANNED_ENTRY = 3.0
-CYCLES_PER_UPDATE = 0.25
+CYCLES_PER_UPDATE = 0.15
 
 
 class FactorTooLarge(MemoryError):
     """The factorisation would need more memory than it may use."""
+
+    def __init__(self, needed_bytes: float) -> None:
+        self.needed = needed_bytes / 2**20
+        super().__init__(f"the factorisation needs at least {self.needed:,.1f} MiB")
 
 
 class AssemblyTree(NamedTuple):
@@ -45,32 +50,11 @@ class AssemblyTree(NamedTuple):
 class Analysis(NamedTuple):
     tree: AssemblyTree
     factor_entries: int
-    largest_front: int
-
-
-@kernel
-def _elimination_tree(starts: Integers, earlier: Indices, limit: int, work: IntegerTable) -> int:
-    """Fill in parents and column counts; return the entries of L, or give up above `limit`."""
-    parent, count, mark = work[0], work[1], work[2]
-    total = 0
-    for row in range(len(parent)):
-        parent[row], mark[row] = ROOT, row
-        for entry in range(starts[row], starts[row + 1]):
-            node = earlier[entry]
-            while mark[node] != row:
-                if parent[node] == ROOT:
-                    parent[node] = row
-                mark[node] = row
-                count[node] += 1
-                total += 1
-                node = parent[node]
-        if total > limit:
-            break
-    return total
+    operations: float  # additions and multiplications, if no pivot is delayed
 
 
 @subroutine
-def _front_cost(pivots: float, passed: float) -> float:
+def front_cost(pivots: float, passed: float) -> float:
     size = pivots + passed
     return (
         CYCLES_PER_FRONT
@@ -92,8 +76,8 @@ def _amalgamate(work: IntegerTable) -> int:
         merge = False
         if up != ROOT:
             own, theirs = float(pivots[node]), pivots[up] + 1.0
-            apart = _front_cost(own, float(count[node])) + _front_cost(theirs, float(count[up]))
-            merge = _front_cost(own + theirs, float(count[up])) <= apart
+            apart = front_cost(own, float(count[node])) + front_cost(theirs, float(count[up]))
+            merge = front_cost(own + theirs, float(count[up])) <= apart
         if merge:
             pivots[up] += pivots[node]
             pivots[node] = 0
@@ -117,21 +101,18 @@ def _amalgamate(work: IntegerTable) -> int:
 
 
 @kernel
-def _describe_fronts(work: IntegerTable, tree: AssemblyTree) -> int:
-    """Fill in the sizes and relations of the fronts, and return the size of the largest."""
+def _describe_fronts(work: IntegerTable, tree: AssemblyTree) -> None:
+    """Fill in the sizes and relations of the fronts."""
     parent, count, front, pivots = work[0], work[1], work[2], work[3]
-    largest = 0
     for node in range(len(parent)):
         if pivots[node]:
             own, size = front[node], pivots[node] + count[node]
             tree.pivot_count[own], tree.member_start[own + 1], tree.parent[own] = pivots[node], size, own
-            largest = max(largest, size)
             if parent[node] != ROOT:
                 tree.parent[own] = front[parent[node]]
                 tree.child_count[front[parent[node]]] += 1
     for own in range(len(tree.parent)):
         tree.member_start[own + 1] += tree.member_start[own]
-    return largest
 
 
 @kernel
@@ -165,26 +146,44 @@ def _rank_entries(
         first[k], second[k] = min(rank[rows[k]], rank[columns[k]]), max(rank[rows[k]], rank[columns[k]])
 
 
+class _Ordered(NamedTuple):
+    """A matrix in one order, as `_rank_entries` and `count_columns` describe it."""
+
+    operations: float
+    entries: int
+    order: Indices
+    first: Indices
+    second: Indices
+    starts: Integers
+    earlier: Indices
+    work: IntegerTable
+
+
+def _put_in_order(order: Indices, rows: Indices, columns: Indices) -> _Ordered:
+    size = len(order)
+    first, second = np.empty((2, len(rows)), np.uint32)
+    _rank_entries(order, rows, columns, np.empty(size, np.uint32), first, second)
+    starts, by_row = group_by(second, size)
+    earlier, work = first.take(by_row), np.empty((6, size), np.int64)
+    del by_row
+    operations, entries = count_columns(starts, earlier, *group_by(first, size), second, work)
+    return _Ordered(operations, entries, order, first, second, starts, earlier, work)
+
+
 def analyse(
-    names: Indices, rows: Indices, columns: Indices, sources: Indices, ordering: Ordering, max_bytes: float
+    names: Indices, rows: Indices, columns: Indices, sources: Indices, orderings: Orderings, max_bytes: float
 ) -> Analysis:
     """Plan the factorisation of a matrix with these off-diagonal entries; duplicates add up.
 
     The plan calls row k names[k].
     """
-    size = len(names)
-    order = ordering(size, rows, columns)
-    first, second = np.empty((2, len(rows)), np.uint32)
-    _rank_entries(order, rows, columns, np.empty(size, np.uint32), first, second)
-    order = names.take(order)
-    starts, by_row = group_by(second, size)
-    earlier = first.take(by_row)
-
-    work = np.zeros((5, size), np.int64)
-    limit = int(min(max_bytes / BYTES_PER_ENTRY, MOST_ENTRIES))
-    entries = _elimination_tree(starts, earlier, limit, work)
-    if entries > limit:
-        raise FactorTooLarge(f"the factor would have more than {limit:,} entries")
+    tried: list[_Ordered] = []
+    for each in orderings(len(names), rows, columns, lambda: tried[0].operations):
+        tried[:] = [min([*tried, _put_in_order(each, rows, columns)], key=lambda ordered: ordered.operations)]
+    operations, entries, order, first, second, starts, earlier, work = tried.pop()
+    if LEAST_BYTES * entries > max_bytes:
+        raise FactorTooLarge(LEAST_BYTES * entries)
+    order, work[3:5] = names.take(order), 0
     front_count = _amalgamate(work)
 
     entry_start, by_front = group_by(work[2].take(first), front_count)
@@ -194,7 +193,7 @@ def analyse(
         np.zeros(front_count + 1, np.uint32), order[:0], pivot_count, child_count, parent,
         as_indices(entry_start), entry_row, entry_column, sources.take(by_front),
     )  # fmt: skip
-    largest_front = _describe_fronts(work, tree)
+    _describe_fronts(work, tree)
     tree = tree._replace(member=np.empty(tree.member_start[-1], np.uint32))
     _list_members(starts, earlier, order, work, tree)
-    return Analysis(tree, entries, largest_front)
+    return Analysis(tree, entries, operations)

@@ -10,7 +10,7 @@ from casppd.derivatives.functions import Functions
 from casppd.linalg.grouping import group_by
 from casppd.linalg.kkt import KKTSystem, Pattern
 from casppd.linalg.projection import Projection, has_small_blocks
-from casppd.problem.ordering import minimum_degree
+from casppd.problem.ordering import orderings
 from casppd.problem.transfer import Entries, Selection
 from casppd.solver.inner.quasi_newton import MEMORY
 from casppd.solver.state.settings import Settings
@@ -134,5 +134,5 @@ class Layout:
         jacobian_column = np.concatenate((self.jacobian.column, np.arange(core, self.n, dtype=np.uint32)))
         pattern = Pattern(self.n, self.m, slacks, rows, columns, jacobian_row, jacobian_column)
         rank = MEMORY if functions.second is None else 0
-        self.kkt = KKTSystem(pattern, minimum_degree, settings.max_memory * MEBIBYTE, rank)
+        self.kkt = KKTSystem(pattern, orderings, settings.max_memory * MEBIBYTE, rank)
         self.kkt.jacobian[len(self.jacobian.source) :] = -1.0

@@ -1,4 +1,6 @@
-"""The fill-reducing ordering that the linear algebra is given: CasADi's approximate minimum degree."""
+"""The fill-reducing orderings that the linear algebra is given: minimum degree, and nested dissection."""
+
+from collections.abc import Callable, Iterator
 
 import casadi as ca
 import numpy as np
@@ -7,6 +9,8 @@ from casppd.arrays import Indices, as_indices, for_casadi
 from casppd.compilation import kernel
 
 LARGEST_DENSE = 12  # a matrix of this size is one front in any order
+# METIS takes about as long for a row as this many operations in each factorisation of a solve, and saves up to half.
+LEAST_FOR_DISSECTION, ENTRIES_PER_ROW = 15_000, 5
 
 
 @kernel
@@ -44,17 +48,34 @@ def _sort_neighbours(starts: Indices, cursor: Indices, listed: Indices, out: Ind
     starts[len(cursor)] = count
 
 
-def _graph(size: int, rows: Indices, columns: Indices) -> ca.Sparsity:
+def _graph(size: int, rows: Indices, columns: Indices) -> tuple[Indices, Indices]:
     """CasADi's own way from triplets to it would be the peak of a solve's memory."""
     starts, cursor = np.zeros(size + 1, np.uint32), np.empty(size, np.uint32)
     listed, neighbours = (np.empty(2 * len(rows) + size, np.uint32) for _ in range(2))
     _list_neighbours(rows, columns, starts, cursor, listed)
     _sort_neighbours(starts, cursor, listed, neighbours)
-    del listed, cursor
-    return ca.Sparsity(size, size, for_casadi(starts), for_casadi(neighbours[: starts[-1]]))
+    return starts, neighbours[: starts[-1]]
 
 
 def minimum_degree(size: int, rows: Indices, columns: Indices) -> Indices:
     if size <= LARGEST_DENSE or len(rows) == 0:
         return np.arange(size, dtype=np.uint32)
-    return as_indices(_graph(size, rows, columns).amd())
+    return as_indices(ca.Sparsity(size, size, *map(for_casadi, _graph(size, rows, columns))).amd())
+
+
+def nested_dissection(size: int, rows: Indices, columns: Indices) -> Indices | None:
+    """None on a platform for which METIS has no wheel."""
+    try:
+        import pymetis
+    except ImportError:
+        return None
+    starts, neighbours = _graph(size, rows, columns)
+    others = neighbours[neighbours != np.repeat(np.arange(size, dtype=np.uint32), np.diff(starts))]
+    graph = pymetis.CSRAdjacency(starts - np.arange(size + 1, dtype=np.int64), others.astype(np.int64))
+    return as_indices(pymetis.nested_dissection(graph, options=pymetis.Options(seed=0))[0])
+
+
+def orderings(size: int, rows: Indices, columns: Indices, operations: Callable[[], float]) -> Iterator[Indices]:
+    yield minimum_degree(size, rows, columns)
+    if operations() > LEAST_FOR_DISSECTION * max(size, len(rows) / ENTRIES_PER_ROW):
+        yield from (order for order in [nested_dissection(size, rows, columns)] if order is not None)

@@ -9,7 +9,7 @@ from casppd.arrays import Flags, Floats, FloatTable, fill, largest
 from casppd.compilation import kernel, record, subroutine
 from casppd.derivatives.functions import Functions
 from casppd.derivatives.graph import AFFINE
-from casppd.linalg.panels import ALONE, Crew
+from casppd.linalg.crew import ALONE, Crew
 from casppd.problem import transfer
 from casppd.problem.arguments import Arguments
 from casppd.problem.guess import nearby_guesses
@@ -77,7 +77,7 @@ class StandardForm(Form):
         self._guess, self._extent, self._trial = np.zeros(n), np.empty(n), new_point(n, m, bounds)
         self.units = units = Units(np.empty(n), np.empty(m), np.empty(m), np.empty(n), 1.0)  # not yet in use
         self.kkt.reset()
-        self.kkt.crew = ALONE if functions.helpers is None else Crew(functions.helpers, functions.threads)
+        self.kkt.factorisation.crew = ALONE if functions.helpers is None else Crew(functions.helpers, functions.threads)
         self.first_size, self.curvature, self.shares = np.inf, 0.0, 1.0
 
         self.has_multipliers, self._given_multipliers = self._begin(arguments), arguments.lam_g0

@@ -110,3 +110,12 @@ def test_a_dead_worker_costs_few_pools(monkeypatch):
     finished = []
     guilty = many._run_locally(b"", dict.fromkeys(range(50), {}), lambda position, _: finished.append(position))
     assert list(guilty) == [3] and sorted([*finished, 3]) == list(range(50)) and len(pools) == 4
+
+
+@pytest.mark.parametrize(("threads", "workers"), [(1, 8), (4, 2), (16, 1)])
+def test_workers_and_their_threads_do_not_exceed_the_cores(threads, workers, monkeypatch):
+    sizes = []
+    monkeypatch.setattr(many, "usable_cores", lambda: 8)
+    monkeypatch.setattr(many, "ProcessPoolExecutor", lambda size: sizes.append(size) or ThreadPoolExecutor(1))
+    results = casppd.solve_many(projection(threads=threads), [{"p": [3, 4], "ubg": 1}] * 10, progress=False)
+    assert sizes == [workers] and all(each["stats"]["success"] for each in results)

@@ -8,10 +8,10 @@ import pytest
 import scipy.sparse as sparse
 
 from casppd.arrays import as_indices
+from casppd.linalg.crew import ALONE, Crew
 from casppd.linalg.kkt import Inertia, KKTSystem, Pattern
-from casppd.linalg.panels import ALONE, Crew
 from casppd.linalg.symbolic import FactorTooLarge
-from casppd.problem.ordering import minimum_degree
+from casppd.problem.ordering import orderings
 
 
 def system(hessian, jacobian, diagonal, singletons=0, max_bytes=1e9, rank=0):
@@ -19,7 +19,7 @@ def system(hessian, jacobian, diagonal, singletons=0, max_bytes=1e9, rank=0):
     m, n = jacobian.shape
     order = np.argsort(rows.col >= n - singletons, kind="stable")
     pattern = Pattern(n, m, singletons, *map(as_indices, (upper.row, upper.col, rows.row[order], rows.col[order])))
-    kkt = KKTSystem(pattern, minimum_degree, max_bytes, rank)
+    kkt = KKTSystem(pattern, orderings, max_bytes, rank)
     kkt.hessian[:], kkt.jacobian[:], kkt.diagonal[: n + m] = upper.data, rows.data[order], diagonal
     return kkt, np.block([[hessian, jacobian.T], [jacobian, np.zeros((m, m))]]) + np.diag(diagonal)
 
@@ -70,7 +70,7 @@ def test_threads_share_a_large_front_and_change_no_bit(threads):
     right, solutions = random.normal(size=kkt.size), np.empty((2, kkt.size))
     with ThreadPoolExecutor(threads - 1) as helpers:
         watched = Mock(wraps=helpers)
-        for kkt.crew, x in zip((ALONE, Crew(watched, threads)), solutions, strict=True):
+        for kkt.factorisation.crew, x in zip((ALONE, Crew(watched, threads)), solutions, strict=True):
             assert kkt.factorise(False) is Inertia.CONVEX
             kkt.solve(right, x, 1e-6)
     assert watched.submit.called and (solutions[0] == solutions[1]).all()
@@ -86,7 +86,7 @@ def test_thousands_of_tiny_pivots_do_not_gather_in_one_front():
     m = 5000
     slopes = np.random.default_rng(0).normal(size=2 * m)
     rows, empty = as_indices(np.repeat(np.arange(m), 2)), as_indices([])
-    kkt = KKTSystem(Pattern(2, m, 0, empty, empty, rows, as_indices(np.tile([0, 1], m))), minimum_degree, 2e6)
+    kkt = KKTSystem(Pattern(2, m, 0, empty, empty, rows, as_indices(np.tile([0, 1], m))), orderings, 2e6)
     kkt.jacobian[:], kkt.diagonal[:] = slopes, np.r_[1.0, 1.0, np.full(m, -1e-10)]
     assert kkt.factorise(False) is Inertia.CONVEX
     x = np.zeros(m + 2)

@@ -19,6 +19,7 @@ INNER_REMAINDER = 0.5  # of the subproblem's residual, at which the inner iterat
 
 # A corrector costs a back-solve, and is tried while a step is short or leaves products far above tau.
 MOST_CORRECTORS = 3
+MOST_CORRECTORS_IF_DENSE, DENSE = 8, 400  # operations for each entry of L, from which a back-solve is far cheaper
 LONG_STEP = 0.9
 CENTRED = 5.0
 STRETCH, REACH = 1.5, 0.2  # a centrality corrector aims at STRETCH * length + REACH
@@ -48,6 +49,7 @@ class Descent:
     subproblem: Subproblem
     convexifier: Convexifier
     line_search: LineSearch
+    _most_correctors: int
     proximal: float  # a shift that grows after short steps, like a shrinking trust region
 
     def __init__(self, form: Form, monitor: Monitor, point: Point, may_project: bool = True) -> None:
@@ -56,7 +58,9 @@ class Descent:
         self.subproblem = Subproblem(form, monitor)
         self.convexifier = Convexifier(form, self.subproblem, monitor, may_project)
         self.line_search = LineSearch(form, self.subproblem, monitor)
-        self.proximal = 0.0
+        analysis, self.proximal = form.kkt.analysis, 0.0
+        is_dense = analysis.operations > DENSE * analysis.factor_entries
+        self._most_correctors = MOST_CORRECTORS_IF_DENSE if is_dense else MOST_CORRECTORS
 
     def accept_trial(self) -> None:
         self.point, self.trial = self.trial, self.point
@@ -138,7 +142,7 @@ class Descent:
     @subroutine
     def _corrected(self, move: Move, tau: float, margin: float) -> tuple[Move, bool]:
         """The best move, and whether it is another."""
-        for count in range(MOST_CORRECTORS):
+        for count in range(self._most_correctors):
             if min(move.primal, move.dual) >= LONG_STEP and move.largest_product <= CENTRED * tau:
                 return move, count > 0
             if count == 0:
