@@ -106,7 +106,7 @@ def test_a_dead_worker_costs_few_pools(monkeypatch):
         return {position: RuntimeError() for position in jobs if 3 in jobs and position >= 3}
 
     monkeypatch.setattr(many, "_run", run)
-    monkeypatch.setattr(many.os, "cpu_count", lambda: 2)
+    monkeypatch.setattr(many, "usable_cores", lambda: 2)
     finished = []
     guilty = many._run_locally(b"", dict.fromkeys(range(50), {}), lambda position, _: finished.append(position))
     assert list(guilty) == [3] and sorted([*finished, 3]) == list(range(50)) and len(pools) == 4
