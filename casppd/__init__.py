@@ -8,7 +8,7 @@ from typing import Any
 
 from casppd.frontend.many import solve_many
 from casppd.frontend.nlpsol import nlpsol
-from casppd.frontend.opti import Opti, solve
+from casppd.frontend.opti.opti import Opti, solve
 from casppd.frontend.psd import project_psd
 from casppd.frontend.redirection import redirect
 

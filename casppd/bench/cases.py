@@ -11,8 +11,8 @@ from casppd import control
 from casppd.arrays import Floats
 from casppd.bench.nl_files import UnreadableModel, read_nl
 from casppd.derivatives.expressions import FIELDS, Expressions, expanded, read_expressions
-from casppd.frontend.conversion import as_arguments
-from casppd.frontend.opti_problem import live_view, scaled_nlp
+from casppd.frontend.calling.conversion import as_arguments
+from casppd.frontend.opti.problem import live_view, scaled_nlp
 from casppd.frontend.penalty_form import Penalty
 from casppd.problem.arguments import Arguments
 

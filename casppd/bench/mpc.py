@@ -10,8 +10,8 @@ from casppd.arrays import Floats
 from casppd.bench.cases import Case
 from casppd.bench.check import check
 from casppd.bench.measure import Row, solver_options
-from casppd.frontend.ipopt_options import warm_start_options
 from casppd.frontend.nlpsol import nlpsol
+from casppd.frontend.options.ipopt import warm_start_options
 
 STEPS = 30
 DISTURBANCE = 1e-3  # of the state, at every step

@@ -13,8 +13,8 @@ from casppd.control.singular import find_singular_arc
 from casppd.control.solution import Refinement, Solution
 from casppd.control.transcription import Transcription
 from casppd.control.warm_start import carried_over
-from casppd.frontend.ipopt_options import warm_start_options
-from casppd.frontend.options import SOLVER_NAME, split_group
+from casppd.frontend.options.ipopt import warm_start_options
+from casppd.frontend.options.reading import SOLVER_NAME, split_group
 from casppd.solver.state.status import Status
 
 MOST_FAILURES = 3  # in a row; a coarse mesh may make a problem infeasible

@@ -14,8 +14,8 @@ from casppd.control.model import Model
 from casppd.control.schemes import Radau, Scheme, Shooting
 from casppd.control.statement import Quantity, outside
 from casppd.control.transcription import Transcription
-from casppd.frontend.options import SOLVER_NAME, split_group
-from casppd.frontend.runner import Runner
+from casppd.frontend.calling.runner import Runner
+from casppd.frontend.options.reading import SOLVER_NAME, split_group
 from casppd.problem.arguments import Arguments
 
 

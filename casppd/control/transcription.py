@@ -15,7 +15,7 @@ from casppd.control.schemes import FiniteElements, Scheme
 from casppd.control.segment import Block, Segment
 from casppd.control.solution import Solution
 from casppd.control.spaces import Grid
-from casppd.frontend.options import copy_options, same_options
+from casppd.frontend.options.reading import copy_options, same_options
 from casppd.frontend.penalty_form import Penalty, PenaltySolver
 
 # In unknowns. For other solvers, beyond this the mapped form saves more in set-up than it costs to evaluate.

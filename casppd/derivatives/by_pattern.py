@@ -6,16 +6,16 @@ import numpy as np
 
 from casppd.arrays import Flags, Floats, Integers, as_indices, copy, fill
 from casppd.compilation import kernel, record, subroutine
-from casppd.derivatives.chain import Chain, DenseHessian
 from casppd.derivatives.degrees import column_degrees
 from casppd.derivatives.evaluator import Evaluator
 from casppd.derivatives.expressions import Expressions
 from casppd.derivatives.functions import Functions
-from casppd.derivatives.graph import AFFINE, QUADRATIC
-from casppd.derivatives.pattern import HESSIAN, JACOBIAN, PARAMETER_GRADIENT, VALUES
-from casppd.derivatives.pieces import Terms
-from casppd.derivatives.program import Inputs, Job, Program
-from casppd.derivatives.search import Decomposition
+from casppd.derivatives.patterns.pattern import HESSIAN, JACOBIAN, PARAMETER_GRADIENT, VALUES
+from casppd.derivatives.patterns.pieces import Terms
+from casppd.derivatives.patterns.search import Decomposition
+from casppd.derivatives.running.chain import Chain, DenseHessian
+from casppd.derivatives.running.program import Inputs, Job, Program
+from casppd.derivatives.scalar.graph import AFFINE, QUADRATIC
 from casppd.linalg.grouping import Triplets, merge
 
 

@@ -7,10 +7,10 @@ import casadi as ca
 from casppd.derivatives.by_pattern import NotDifferentiable, PatternFunctions
 from casppd.derivatives.expressions import Expressions, expanded
 from casppd.derivatives.functions import Functions
-from casppd.derivatives.macros import Opaque, Subgraph, called_by, work_of
-from casppd.derivatives.matrices import TooLarge
-from casppd.derivatives.reader import Reader
-from casppd.derivatives.search import decompose
+from casppd.derivatives.patterns.search import decompose
+from casppd.derivatives.reading.macros import Opaque, Subgraph, called_by, work_of
+from casppd.derivatives.reading.matrices import TooLarge
+from casppd.derivatives.reading.reader import Reader
 from casppd.derivatives.whole import DerivativeOptions, WholeFunctions
 
 SMALL_MODEL = 800  # operations, which CasADi differentiates in the time that the search for patterns takes

@@ -7,11 +7,11 @@ import numpy as np
 
 from casppd.arrays import Flags, Indices, IntegerTable, as_indices
 from casppd.compilation import kernel
-from casppd.derivatives import operations as ops
-from casppd.derivatives.graph import AFFINE, FIXED, KINKED, SMOOTH, Graph, find_degrees
-from casppd.derivatives.reader import Reader
-from casppd.derivatives.search import Decomposition
-from casppd.derivatives.tables import Table
+from casppd.derivatives.patterns.search import Decomposition
+from casppd.derivatives.reading.reader import Reader
+from casppd.derivatives.reading.tables import Table
+from casppd.derivatives.scalar import operations as ops
+from casppd.derivatives.scalar.graph import AFFINE, FIXED, KINKED, SMOOTH, Graph, find_degrees
 
 
 def _output_degrees(graph: Graph, variables: int, is_kinked: list[bool]) -> Flags:

@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 
 from casppd.derivatives.expressions import Expressions, expanded
-from casppd.derivatives.tables import has_linear_spline
+from casppd.derivatives.reading.tables import has_linear_spline
 
 _WITH_MULTIPLIERS = ["x", "p", "lam:f", "lam:g"]
 SIGNATURES = {

@@ -11,8 +11,8 @@ from casppd.derivatives.degrees import degrees_of
 from casppd.derivatives.evaluator import Evaluator, evaluator_of
 from casppd.derivatives.expressions import Expressions, dense_column
 from casppd.derivatives.functions import Functions
-from casppd.derivatives.graph import AFFINE
-from casppd.derivatives.tables import has_linear_spline
+from casppd.derivatives.reading.tables import has_linear_spline
+from casppd.derivatives.scalar.graph import AFFINE
 
 FEWEST_WORTH_KEEPING = 1000  # entries of a constant Jacobian; fewer cost less than a function of their own
 

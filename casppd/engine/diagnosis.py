@@ -6,7 +6,7 @@ import numpy as np
 
 from casppd.arrays import Floats, largest
 from casppd.derivatives.functions import Functions
-from casppd.derivatives.graph import KINKED
+from casppd.derivatives.scalar.graph import KINKED
 from casppd.problem.arguments import Arguments
 from casppd.solver.state.settings import Settings
 from casppd.solver.state.status import Status

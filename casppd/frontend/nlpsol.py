@@ -8,13 +8,13 @@ import casadi as ca
 
 from casppd.derivatives.named import SIGNATURES
 from casppd.engine.engine import Solution
-from casppd.frontend import storage
-from casppd.frontend.callbacks import SolverNode
-from casppd.frontend.conversion import DEFAULTS, as_arguments
-from casppd.frontend.ipopt_options import SAME_MEANING
-from casppd.frontend.options import GENERAL, SETTINGS, SOLVER_NAME, copy_options, split_group
-from casppd.frontend.runner import Runner
-from casppd.frontend.unsaveable import Unsaveable
+from casppd.frontend.calling.callbacks import SolverNode
+from casppd.frontend.calling.conversion import DEFAULTS, as_arguments
+from casppd.frontend.calling.runner import Runner
+from casppd.frontend.options.ipopt import SAME_MEANING
+from casppd.frontend.options.reading import GENERAL, SETTINGS, SOLVER_NAME, copy_options, split_group
+from casppd.frontend.storage import formats as storage
+from casppd.frontend.storage.unsaveable import Unsaveable
 from casppd.problem.arguments import Arguments, BadArgument
 
 casadi_nlpsol = ca.nlpsol  # CasADi's own, whatever is redirected later

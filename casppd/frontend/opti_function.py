@@ -4,9 +4,9 @@ from typing import Any
 
 import casadi as ca
 
-from casppd.frontend import storage
 from casppd.frontend.nlpsol import Solver, load_solver
-from casppd.frontend.unsaveable import Unsaveable
+from casppd.frontend.storage import formats as storage
+from casppd.frontend.storage.unsaveable import Unsaveable
 
 
 class OptiFunction(Unsaveable):

@@ -13,7 +13,7 @@ from casppd.arrays import Floats
 from casppd.derivatives.expressions import read_expressions
 from casppd.derivatives.whole import affine_rows
 from casppd.frontend.nlpsol import nlpsol
-from casppd.frontend.options import SOLVER_NAME, split_group
+from casppd.frontend.options.reading import SOLVER_NAME, split_group
 
 PAPER_TAU = 1e-8  # Section 5
 

@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 
 from casppd.frontend.nlpsol import Solver, casadi_nlpsol, nlpsol
-from casppd.frontend.opti import CASADI, Opti, choose_ppd
+from casppd.frontend.opti.opti import CASADI, Opti, choose_ppd
 
 REDIRECTED = "ipopt"
 _INHERITED = CASADI.keys() - vars(ca.Opti).keys()

@@ -8,7 +8,7 @@ import numpy as np
 from casppd.arrays import Flags, Floats, FloatTable, fill, largest
 from casppd.compilation import kernel, record, subroutine
 from casppd.derivatives.functions import Functions
-from casppd.derivatives.graph import AFFINE
+from casppd.derivatives.scalar.graph import AFFINE
 from casppd.linalg.crew import ALONE, Crew
 from casppd.problem import transfer
 from casppd.problem.arguments import Arguments

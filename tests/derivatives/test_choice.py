@@ -7,7 +7,8 @@ from helpers import QUIET, flat, hs71, ipopt, ppd, solve
 from reference import by_pattern
 
 import casppd
-from casppd.derivatives import chain, choice, program
+from casppd.derivatives import choice
+from casppd.derivatives.running import chain, program
 
 
 def pendulum(kind=ca.MX, stages=60):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from helpers import flat, hs71, solve
 
-from casppd.frontend.conversion import as_arguments
+from casppd.frontend.calling.conversion import as_arguments
 from casppd.frontend.nlpsol import Solver
 from casppd.problem.standard_form import StandardForm
 from casppd.solver.paper.algorithm import Enhancements, PaperMethod

@@ -1,0 +1,1 @@
+"""Cutting a graph into pieces, and grouping those that are alike."""

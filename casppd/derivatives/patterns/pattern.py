@@ -1,0 +1,102 @@
+"""One pattern: its copies, and its derivatives, which CasADi forms once for all of them."""
+
+import functools
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from casppd.arrays import Indices, as_indices
+from casppd.derivatives.reading.macros import Builder, Macro, Opaque, called_by
+from casppd.derivatives.reading.tables import has_linear_spline
+from casppd.derivatives.reading.tape import read_tape, readable
+from casppd.derivatives.scalar import operations as ops
+from casppd.derivatives.scalar.graph import Graph, Writer, tidy
+
+# What can be computed of a pattern. The last is the gradient of its weighted outputs in its parameters.
+VALUES, JACOBIAN, HESSIAN, PARAMETER_GRADIENT = range(4)
+
+
+class Pattern:
+    """Its inputs are its variables, its parameters, the constants in which copies differ, and a weight for each output.
+
+    `variables`, `parameters`, `constants` and `rows` have a row for each input or output and a column for each copy.
+    """
+
+    def __init__(self, code: Graph, slots: Any, levels: Indices, macros: list[Macro], tables: list[float]) -> None:
+        self.levels, self.copies = levels, len(levels)
+        kinds = code.op[(code.op <= ops.CONSTANT) | (code.op == ops.OUTPUT)]
+        differs = (kinds == ops.CONSTANT) & (slots != slots[:, :1]).any(axis=1)
+        self.variables, self.parameters, self.rows = (
+            as_indices(slots[kinds == kind]) for kind in (ops.INPUT, ops.PARAMETER, ops.OUTPUT)
+        )
+        self.constants = slots[differs]
+        self.opaque = next((macro for macro in called_by(code, macros) if isinstance(macro, Opaque)), None)
+
+        kind = ca.MX if self.opaque else ca.SX
+        blocks = (self.variables, self.parameters, self.constants, self.rows)
+        self._inputs = [kind.sym(name, len(block)) for name, block in zip("vpcw", blocks, strict=True)]
+        self._all_inputs = ca.vertcat(*self._inputs)
+        variables, parameters, constants = (iter(ca.vertsplit(symbols)) for symbols in self._inputs[:3])
+        leaves = [
+            next(variables) if op == ops.INPUT else next(parameters) if op == ops.PARAMETER
+            else next(constants) if varies else kind(value)
+            for op, varies, value in zip(kinds.tolist(), differs.tolist(), slots[:, 0].tolist(), strict=True)
+            if op != ops.OUTPUT
+        ]  # fmt: skip
+        builder = Builder(kind, macros, tables)
+        self._outputs, self._frozen = ca.vertcat(*builder.replay(code, leaves)), builder.frozen
+        self._expressions: dict[int, Any] = {VALUES: ca.densify(self._outputs)}
+        self._graphs: dict[int, Graph] = {}
+
+    def expression(self, what: int) -> Any:
+        if what not in self._expressions:
+            variables, parameters, _, weights = self._inputs
+            if what == JACOBIAN:
+                derivative = ca.jacobian(self._outputs, variables)
+            elif what == HESSIAN:
+                if self.opaque and has_linear_spline(self.opaque.function):
+                    raise RuntimeError("CasADi would crash")
+                derivative = ca.triu(ca.hessian(ca.dot(weights, self._outputs), variables)[0])
+            else:
+                derivative = ca.densify(ca.gradient(ca.dot(weights, self._outputs), parameters))
+            self._expressions[what] = derivative
+        return self._expressions[what]
+
+    def entries(self, what: int) -> tuple[Indices, Indices]:
+        """The row and the column of each entry of the Jacobian or the Hessian, for one copy after the other."""
+        if not len(self.variables):
+            return self.variables.ravel(), self.variables.ravel()
+        rows, columns = self.expression(what).sparsity().get_triplet()
+        return (self.rows if what == JACOBIAN else self.variables)[rows].ravel(), self.variables[columns].ravel()
+
+    def function(self, what: int) -> ca.Function:
+        """For CasADi to evaluate, on all inputs in one vector."""
+        return ca.Function("piece", [self._all_inputs], [self.expression(what)])
+
+    def graph(self, what: int) -> Graph:
+        """For the lanes. The frozen symbols become nodes again."""
+        if what not in self._graphs:
+            inputs, count = self._all_inputs, self.expression(what).nnz()
+            if self._frozen:
+                symbols, operations, operands, places = zip(*self._frozen, strict=True)
+                function = readable(
+                    "piece", [inputs, ca.vertcat(*symbols)], [self.expression(what), ca.vertcat(*operands)]
+                )
+            else:
+                function = readable("piece", [inputs], [self.expression(what)])
+            writer = Writer(function.nnz_in())
+            nodes = read_tape(function, writer)
+            if self._frozen:
+                writer.define(np.arange(len(symbols)) + inputs.numel(), nodes[count:], np.array(operations), places)
+            self._graphs[what] = tidy(writer.finish(nodes[:count])._replace(inputs=inputs.numel()), share=True)
+        return self._graphs[what]
+
+    @functools.cached_property
+    def degree_graph(self) -> Graph:
+        """A graph whose outputs have the degrees of the pattern's. Of CasADi's calls we only know that they vary."""
+        if not self.opaque:
+            return self.graph(VALUES)
+        writer = Writer(len(self.variables))
+        total = writer.sums(np.array([writer.zero]), np.arange(len(self.variables)), np.zeros(len(self.variables), int))
+        return tidy(writer.finish(writer.add(1, ops.EXP, total, total).repeat(len(self.rows))))

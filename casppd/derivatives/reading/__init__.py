@@ -1,0 +1,1 @@
+"""From CasADi's functions to a scalar graph."""

@@ -1,0 +1,1 @@
+"""Our own form of a model: a graph of scalar operations."""

@@ -1,0 +1,1 @@
+"""One call of a solver: its arguments, callbacks, output and statistics."""

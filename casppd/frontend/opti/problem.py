@@ -1,0 +1,125 @@
+"""The nonlinear program inside an Opti, and the solver that is kept for it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from casppd.engine.diagnosis import MOST_NAMED, THE_OBJECTIVE, Diagnosis
+from casppd.frontend.nlpsol import Solver
+from casppd.frontend.opti_function import OptiFunction
+from casppd.frontend.options.reading import copy_options, same_options
+from casppd.problem.arguments import BadArgument
+
+_set_callback = ca.Opti.callback_class  # CasADi's own, whatever is redirected later
+
+
+@contextmanager
+def live_view(opti: ca.Opti, callback: ca.OptiCallback | None = None) -> Iterator[ca.OptiAdvanced]:
+    """A baked view that shares the Opti's state; `opti.advanced` is only a copy."""
+    view = ca.OptiAdvanced(opti)
+    _set_callback(opti)  # with a callback and none of its own solvers, CasADi's solve_prepare crashes
+    try:
+        if view.problem_dirty():
+            view.bake()
+        yield view
+    finally:
+        if callback is not None:
+            _set_callback(opti, callback)
+
+
+def _place(view: ca.OptiAdvanced, expression: ca.MX) -> str:
+    frames = view.user_dict(expression).get("stacktrace")
+    return f"{frames[0]['file']}:{frames[0]['line']}" if frames else "an unknown line"
+
+
+def locate(view: ca.OptiAdvanced, diagnosis: Diagnosis, objective_place: str) -> str:
+    """Where the rows and variables of a diagnosis were written."""
+    rows = [f"\n  g[{k}]: constraint at {_place(view, view.g_lookup(k))}" for k in diagnosis.rows[:MOST_NAMED]]
+    variables = [f"\n  x[{k}]: variable at {_place(view, view.x_lookup(k))}" for k in diagnosis.variables[:MOST_NAMED]]
+    objective = [f"\n  the objective: at {objective_place}"] * (f" {THE_OBJECTIVE}" in diagnosis.message)
+    return "".join(objective + rows + variables)
+
+
+def _refuse_unsupported(view: ca.OptiAdvanced) -> None:
+    for constraint in view.constraints():
+        if view.get_meta_con(constraint).type == ca.OPTI_PSD:
+            raise BadArgument(
+                f"The constraint at {_place(view, constraint)} is a matrix inequality, which casppd does not "
+                "solve. For an inequality on each element, write it with casadi.vec."
+            )
+    for variable in view.active_symvar(ca.OPTI_VAR):
+        if view.get_meta(variable).domain == ca.OPTI_DOMAIN_INTEGER:
+            raise BadArgument(f"The variable at {_place(view, variable)} is an integer, but all must be continuous")
+
+
+def _read_scales(view: ca.OptiAdvanced) -> list[Any]:
+    return [view.x_linear_scale, view.x_linear_scale_offset, view.g_linear_scale, ca.DM(view.f_linear_scale)]
+
+
+def scaled_nlp(view: ca.OptiAdvanced) -> dict[str, ca.MX]:
+    """The problem in the units of `set_linear_scale`, which are those of `view.arg()` and `view.res()`."""
+    _refuse_unsupported(view)
+    x, p, f, g = view.x, view.p, view.f, view.g
+    x_scale, x_offset, g_scale, f_scale = _read_scales(view)
+    if view.nx and not (x_scale.is_one() and x_offset.is_zero()):
+        scaled = ca.MX.sym("x", x.numel())
+        f, g = ca.Function("unscaled", [x, p], [f, g]).call([scaled * x_scale + x_offset, p], True, False)
+        x = scaled
+    return {"x": x, "p": p, "f": f / f_scale, "g": g / g_scale if view.ng and not g_scale.is_one() else g}
+
+
+class OptiProblem:
+    def __init__(self, view: ca.OptiAdvanced, options: dict[str, Any]) -> None:
+        self._options, self._scales = copy_options(options), _read_scales(view)
+        self._expressions = view.x, view.p, view.f, view.g
+        self.solver = Solver("solver", scaled_nlp(view), options)
+
+    def fits(self, view: ca.OptiAdvanced, options: dict[str, Any]) -> bool:
+        now = (view.x, view.p, view.f, view.g)
+        return (
+            same_options(options, self._options)
+            and all(hash(old) == hash(new) for old, new in zip(self._expressions, now, strict=True))
+            and all(map(ca.is_equal, self._scales, _read_scales(view)))
+        )
+
+    def to_function(
+        self, view: ca.OptiAdvanced, name: str, inputs: list[ca.MX], outputs: list[ca.MX], details: list[Any]
+    ) -> OptiFunction:
+        """`outputs` at the solution, as a function of `inputs`; other symbols keep their present values."""
+        given = set()
+        for position, expression in enumerate(inputs):
+            if not expression.is_valid_input():
+                raise BadArgument(f"argument {position} of to_function must consist of variables, parameters or duals")
+            given |= {hash(symbol) for symbol in ca.symvar(expression)}
+
+        def stack(kind: int) -> ca.MX:
+            symbols, values = view.active_symvar(kind), view.active_values(kind)
+            parts = [symbol if hash(symbol) in given else value for symbol, value in zip(symbols, values, strict=True)]
+            for symbol, part in zip(symbols, parts, strict=True):
+                if isinstance(part, ca.DM) and np.isnan(part.full()).any():
+                    raise BadArgument(
+                        f"The symbol at {_place(view, symbol)} has no value and is no argument of to_function"
+                    )
+            return ca.veccat(ca.MX(0, 1), *parts)
+
+        x_scale, x_offset, g_scale, f_scale = self._scales
+        p = stack(ca.OPTI_PAR)
+        lbg, ubg = ca.Function("bounds", [view.p], [view.lbg, view.ubg])(p)
+        rows = (
+            {"lbg": lbg / g_scale, "ubg": ubg / g_scale, "lam_g0": stack(ca.OPTI_DUAL_G) * g_scale / f_scale}
+            if view.ng
+            else {}
+        )
+        arguments = {"x0": (stack(ca.OPTI_VAR) - x_offset) / x_scale, "p": p} | rows
+        names = [f"i{k}" for k in range(len(inputs))]
+        before = ca.Function("before", inputs, list(map(ca.MX, arguments.values())), names, list(arguments))
+        x, lam_g = ca.MX.sym("x", view.nx), ca.MX.sym("lam_g", view.ng)
+        evaluate = ca.Function("outputs", [view.x, view.p, view.lam_g], outputs, {"allow_free": True})
+        results = evaluate.call(
+            [x * x_scale + x_offset, p, lam_g * f_scale / g_scale if view.ng else lam_g], True, False
+        )
+        after = ca.Function("after", [*inputs, x, lam_g], results, {"allow_free": True})
+        return OptiFunction(name, self.solver, before, after, details)

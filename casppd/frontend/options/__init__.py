@@ -1,0 +1,1 @@
+"""Reading options: our own, nlpsol's and Ipopt's."""

@@ -1,0 +1,183 @@
+"""Reading and checking the options of nlpsol."""
+
+import dataclasses
+import difflib
+import math
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from casppd.frontend.options.ipopt import is_ipopt_option, translate
+from casppd.problem.arguments import BadArgument
+from casppd.solver.state.settings import FEW, PAPER_WEIGHT, Settings
+
+SOLVER_NAME = "ppd"
+SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
+CHOICES = {
+    "method": ("staged", "paper"),
+    "convexify": ("shift", "projection"),
+    "evaluation": ("auto", "patterns", "casadi"),
+    "hessian_approximation": ("exact", "limited-memory"),
+}
+LEAST_INTEGER = {"max_iter": 0, "print_level": 0, "threads": 1}
+WEIGHTS = ("rho", "omega", "tau")
+MISSPELT = 0.92  # similarity to one of our names
+SYMMETRY_TOLERANCE = 1e-10
+
+JIT = ("jit", "compiler", "jit_options", "jit_cleanup", "jit_name", "jit_temp_suffix", "jit_serialize")
+DERIVATIVES = ("grad_f", "jac_g", "hess_lag")
+HONOURED = (
+    *JIT, *DERIVATIVES, "expand", "error_on_fail", "print_time", "calc_lam_p", "discrete", "cache",
+    "common_options", "specific_options", "show_eval_warnings",
+    "iteration_callback", "iteration_callback_step", "iteration_callback_ignore_errors",
+)  # fmt: skip
+# What these ask for happens anyway, or changes no result.
+GRANTED = (
+    "record_time", "detect_simple_bounds", "bound_consistency", "equality", "calc_f", "calc_g", "calc_lam_x",
+    "calc_multipliers", "no_nlp_grad", "verbose", "verbose_init", "warn_initial_bounds",
+    "inputs_check", "eval_errors_fatal", "regularity_check",
+)  # fmt: skip
+IGNORED = (
+    "ad_weight", "ad_weight_sp", "clip_inactive_lam", "convexify_margin",
+    "convexify_strategy", "dump", "dump_dir", "dump_format", "dump_in", "dump_out", "enable_fd", "enable_forward",
+    "enable_jacobian", "enable_reverse", "fd_method", "fd_options", "gather_stats", "ignore_check_vec",
+    "inactive_lam_strategy", "inactive_lam_value", "max_iter_eig", "max_num_dir", "min_lam", "monitor",
+    "never_inline", "nonlinear_variables", "oracle_options", "pass_nonlinear_variables", "post_expand",
+    "postpone_expand", "print_in", "print_out", "sens_linsol", "sens_linsol_options",
+    "always_inline", "codegen_options", "custom_jacobian", "der_options", "derivative_of", "external_transform",
+    "forward_options", "is_diff_in", "is_diff_out", "jac_penalty", "jacobian_options", "max_io", "post_expand_options",
+    "print_canonical", "reverse_options", "sens_force_equality", "user_data", "input_scheme", "output_scheme",
+    *(f"detect_simple_bounds_{part}" for part in ("is_simple", "parts", "target_x")),
+    *(f"{kind}_{value}_md" for kind in ("var", "con") for value in ("string", "integer", "numeric")),
+)  # fmt: skip
+GENERAL = frozenset((*HONOURED, *GRANTED, *IGNORED))
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    settings: Settings
+    general: dict[str, Any]  # nlpsol's own, as given
+    use_multipliers: bool
+    maximises: bool
+    infinite_bounds: tuple[float, float] | None  # if the user has said from where on bounds are none
+
+    @property
+    def print_time(self) -> bool:
+        return bool(self.general.get("print_time", self.settings.print_level > 0))
+
+
+def split_group(options: dict[str, Any], group: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Separate one solver's options, nested or dotted, from all others."""
+    nested = options.get(group, {})
+    if not isinstance(nested, dict):
+        raise BadArgument(f"option {group!r} must be a dict of that solver's options, not {nested!r}")
+    prefix = group + "."
+    own = nested | {name.removeprefix(prefix): value for name, value in options.items() if name.startswith(prefix)}
+    return own, {name: value for name, value in options.items() if name != group and not name.startswith(prefix)}
+
+
+def copy_options(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: dict(value) if isinstance(value, dict) else value for name, value in options.items()}
+
+
+def same_options(first: Any, second: Any) -> bool:
+    """Matrices and Functions are the same only if they are one object."""
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(same_options(first[name], second[name]) for name in first)
+    return first is second or isinstance(first, str | int | float | list) and first == second
+
+
+def _unknown(name: str, known: Iterable[str]) -> BadArgument:
+    candidates = {candidate.rpartition(".")[2].lower(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(name.rpartition(".")[2].lower(), candidates, 1, cutoff=0.0)[0]
+    return BadArgument(f"Unknown option {name!r}. Did you mean {candidates[nearest]!r}?")
+
+
+def _checked(name: str, value: Any) -> Any:
+    number = (
+        value if isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool) else math.nan
+    )
+    if name in CHOICES:
+        valid, wanted = value in CHOICES[name], " or ".join(map(repr, CHOICES[name]))
+    elif name in LEAST_INTEGER:
+        valid = LEAST_INTEGER[name] <= float(number) < math.inf and float(number).is_integer()
+        wanted, value = f"an integer of at least {LEAST_INTEGER[name]}", int(value) if valid else value
+    elif name in WEIGHTS:
+        valid, wanted = 0 <= float(number) < math.inf, "a finite number of at least 0"
+    else:
+        valid, wanted = float(number) > 0, "a positive number"
+    if not valid:
+        raise BadArgument(f"option ppd.{name} must be {wanted}, not {value!r}")
+    return value if name in CHOICES or name in LEAST_INTEGER else float(value)
+
+
+def _checked_matrix(given: Any, n: int) -> Any:
+    import scipy.sparse  # slow to import, and seldom needed
+
+    wanted = f"option ppd.S must be a symmetric positive semidefinite {n}-by-{n} matrix"
+    try:
+        matrix = scipy.sparse.csr_matrix(given.sparse() if isinstance(given, ca.DM) else given, dtype=float, copy=True)
+    except (TypeError, ValueError) as error:
+        raise BadArgument(f"{wanted}, not {type(given).__name__}") from error
+    if matrix.shape != (n, n):
+        raise BadArgument(f"{wanted}, but has shape {matrix.shape}")
+    if not np.isfinite(matrix.data).all() or (matrix.diagonal() < 0).any():
+        raise BadArgument(f"{wanted}, but has an entry that is not finite or a negative diagonal")
+    if abs(matrix - matrix.T).max() > SYMMETRY_TOLERANCE * abs(matrix).max():
+        raise BadArgument(f"{wanted}, but is not symmetric")
+    return matrix
+
+
+def _settings(given: dict[str, Any], n: int) -> Settings:
+    values = {name: value if name == "S" else _checked(name, value) for name, value in given.items()}
+    if values.get("method") == "paper":
+        for name in ("omega", "tau"):
+            if values.get(name) == 0.0:
+                raise BadArgument(f"option ppd.{name} must be positive under method 'paper'")
+        # They bias f by a sum over all variables and rows, which must not grow with their number.
+        values = dict.fromkeys(("rho", "omega"), PAPER_WEIGHT * FEW / max(n, FEW)) | values
+    return Settings(**values)
+
+
+def _number(ipopts: dict[str, Any], name: str, default: float) -> float:
+    try:
+        return float(ipopts.get(name, default))
+    except (TypeError, ValueError):
+        raise BadArgument(f"option ipopt.{name} must be a number, not {ipopts[name]!r}") from None
+
+
+def read_options(given: dict[str, Any], n: int | None = None) -> Options:
+    """Check the options for a problem of n variables; without n, those that do not depend on it."""
+    own, rest = split_group(given, SOLVER_NAME)
+    ipopts, general = split_group(rest, "ipopt")
+    for name in [name for name in own if name not in SETTINGS]:
+        if not is_ipopt_option(name) or difflib.get_close_matches(name, SETTINGS, cutoff=MISSPELT):
+            raise _unknown(f"ppd.{name}", (f"ppd.{setting}" for setting in SETTINGS))
+        ipopts[name] = own.pop(name)
+    for name in general:
+        if name not in GENERAL:
+            raise _unknown(name, (*HONOURED, *GRANTED, *(f"ppd.{setting}" for setting in SETTINGS)))
+    if any(discrete := list(general.get("discrete", ()))):
+        index = next(k for k, flag in enumerate(discrete) if flag)
+        raise BadArgument(f"option discrete makes x[{index}] an integer, but all variables must be continuous")
+
+    translated, ignored = translate(ipopts)
+    settings = _settings(translated | own, n or 0)
+    if n is not None:
+        if settings.S is not None:
+            settings = dataclasses.replace(settings, S=_checked_matrix(settings.S, n))
+        if ignored := [*(f"ipopt.{name}" for name in ignored), *(name for name in general if name in IGNORED)]:
+            warnings.warn(f"casppd ignores options that have no meaning for it: {', '.join(ignored)}", stacklevel=4)
+    lowest, highest = (
+        _number(ipopts, f"nlp_{side}_bound_inf", sign * math.inf) for side, sign in (("lower", -1), ("upper", 1))
+    )
+    return Options(
+        settings,
+        general,
+        use_multipliers=ipopts.get("warm_start_init_point") != "no",
+        maximises=_number(ipopts, "obj_scaling_factor", 1.0) < 0.0,
+        infinite_bounds=(lowest, highest) if math.isfinite(lowest) or math.isfinite(highest) else None,
+    )

@@ -1,0 +1,1 @@
+"""What pickles hold, and what cannot be saved."""

@@ -1,0 +1,46 @@
+"""Patterns against CasADi on the unexpanded model. For more seeds:  python test_random_models.py FIRST SECONDS"""
+
+import itertools
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+sys.path.append(str(Path(__file__).parent.parent))
+
+from random_models import points, random_model
+from reference import by_pattern, ours, reference_function
+
+TOLERANCE = 1e-8  # of the largest entry
+
+
+def differences(seed):
+    """Where CasADi's own result has NaN, the places that they reach depend on the order of its sweeps."""
+    (nlp, used), random = random_model(seed), np.random.default_rng(seed)
+    functions, reference = by_pattern(nlp), reference_function(nlp)
+    for place, point in points(functions.n, random).items():
+        parameters, lam_g = random.normal(size=4) if place == "random" else point[:4], random.normal(size=functions.m)
+        with np.errstate(all="ignore"):
+            found = ours(functions, point, parameters, lam_g)
+        for name, wanted in reference(point, parameters, lam_g).items():
+            size = np.abs(wanted).max(initial=1.0)
+            if np.isfinite(size) and not np.abs(found[name].ravel() - wanted.ravel()).max() <= TOLERANCE * size:
+                yield f"{name} at {place}, of {used}"
+
+
+@pytest.mark.parametrize("seed", range(100))
+def test_a_random_model_has_casadis_derivatives(seed):
+    assert not list(differences(seed))
+
+
+if __name__ == "__main__":
+    deadline = time.monotonic() + float(sys.argv[2])
+    for seed in itertools.takewhile(lambda _: time.monotonic() < deadline, itertools.count(int(sys.argv[1]))):
+        try:
+            for difference in itertools.islice(differences(seed), 1):
+                print(seed, difference, flush=True)
+        except Exception as error:
+            print(seed, "raised", repr(error), flush=True)
+    print("up to seed", seed)
