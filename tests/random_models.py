@@ -58,8 +58,7 @@ def switched(A, B):
 
 SMOOTH = {
     **{
-        name: lambda A, B, name=name: getattr(ca, name)(inside(A))
-        for name in ["tan", "asin", "acos", "atanh", "log1p"]
+        name: lambda A, B, name=name: getattr(ca, name)(inside(A)) for name in ["tan", "asin", "acos", "atanh", "log1p"]
     },
     **{name: lambda A, B, name=name: getattr(ca, name)(A) for name in ["sin", "cos", "tanh", "atan", "asinh", "erf"]},
     **{name: lambda A, B, name=name: getattr(ca, name)(3 * ca.sin(A)) for name in ["exp", "expm1", "sinh", "cosh"]},

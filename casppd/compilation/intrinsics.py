@@ -11,7 +11,9 @@ from casppd.compilation.declarations import LANES as WIDTH
 from casppd.compilation.values import Array, make_array, tagged
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_DOUBLE_BYTES, _MANTISSA_BITS = 8, 52
+_WORDS = ir.VectorType(ir.IntType(64), WIDTH)
+_DOUBLE_BYTES, _MANTISSA_BITS, _EXPONENT_BIAS = 8, 52, 1023
+_ROOT_OF_HALF = 0x3FE6A09E667F3BCD
 
 
 class _LanesType(types.Type):
@@ -206,6 +208,33 @@ def without_mantissa(typing_context: Any, value: Any) -> Any:
         return builder.bitcast(builder.and_(bits, bits.type(-1 << _MANTISSA_BITS)), ir.DoubleType())
 
     return types.float64(types.float64), generate
+
+
+def _words(value: int) -> Any:
+    return ir.Constant(_WORDS, [value] * WIDTH)
+
+
+@intrinsic
+def power_of_two(typing_context: Any, rounded: Any) -> Any:
+    """2^k, for a whole k to which 1.5 * 2^52 has been added."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        biased = builder.add(builder.bitcast(arguments[0], _WORDS), _words(_EXPONENT_BIAS))
+        return builder.bitcast(builder.shl(biased, _words(_MANTISSA_BITS)), _VECTOR)
+
+    return _LANES(_LANES), generate
+
+
+@intrinsic
+def nearest_exponent(typing_context: Any, value: Any) -> Any:
+    """The whole k for which a positive number over 2^k lies between the roots of 1/2 and of 2."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        shifted = builder.sub(builder.bitcast(arguments[0], _WORDS), _words(_ROOT_OF_HALF))
+        whole = builder.trunc(builder.ashr(shifted, _words(_MANTISSA_BITS)), ir.VectorType(ir.IntType(32), WIDTH))
+        return builder.sitofp(whole, _VECTOR)
+
+    return _LANES(_LANES), generate
 
 
 @intrinsic

@@ -10,17 +10,24 @@ from casppd.derivatives.degrees import column_degrees
 from casppd.derivatives.evaluator import Evaluator
 from casppd.derivatives.expressions import Expressions
 from casppd.derivatives.functions import Functions
-from casppd.derivatives.patterns.pattern import HESSIAN, JACOBIAN, PARAMETER_GRADIENT, VALUES
+from casppd.derivatives.patterns.pattern import HESSIAN, JACOBIAN, PARAMETER_GRADIENT, VALUES, Pattern
 from casppd.derivatives.patterns.pieces import Terms
 from casppd.derivatives.patterns.search import Decomposition
 from casppd.derivatives.running.chain import Chain, DenseHessian
 from casppd.derivatives.running.program import Inputs, Job, Program
 from casppd.derivatives.scalar.graph import AFFINE, QUADRATIC
+from casppd.linalg.crew import Crew
 from casppd.linalg.grouping import Triplets, merge
 
 
 class NotDifferentiable(Exception):
     """CasADi has no Jacobian for one of the model's calls."""
+
+
+def _for_each_copy(pattern: Pattern, what: int, scatter: np.ndarray) -> np.ndarray:
+    if pattern.shares(what):
+        return np.broadcast_to(scatter[:, None], (len(scatter), pattern.copies))
+    return scatter.reshape(-1, pattern.copies)
 
 
 @record
@@ -81,7 +88,7 @@ class PatternFunctions(Functions):
     def _jobs(self, what: int, scatters: list[np.ndarray], chosen: list[bool] | None = None) -> list[Job]:
         patterns = self._parts.patterns
         return [
-            Job(patterns[k], what, self._gather_starts[k], scatter.reshape(-1, patterns[k].copies))
+            Job(patterns[k], what, self._gather_starts[k], _for_each_copy(patterns[k], what, scatter))
             for k, scatter in enumerate(scatters)
             if chosen is None or chosen[k]
         ]
@@ -104,7 +111,7 @@ class PatternFunctions(Functions):
         columns = self._columns
         for column in range(self._objective, len(columns) - 1):
             columns[column] = 0.0
-        program.run()
+        self._run_shared(program)
 
     def _second_entries(self) -> tuple[Triplets, list[np.ndarray]] | None:
         try:
@@ -163,7 +170,7 @@ class PatternFunctions(Functions):
         self.second = Evaluator(self._run_second, [self.hessian])
 
     def _run_on_threads(self, program: Program) -> None:
-        program.run_on_threads(self.helpers, self.threads)
+        program.run_on_threads(Crew(self.helpers, self.threads))
 
     @subroutine
     def _run_shared(self, program: Program) -> None:

@@ -16,12 +16,23 @@ from reference import by_pattern, ours, reference_function
 TOLERANCE = 1e-8  # of the largest entry
 
 
+def contradicts_its_values(reference, point, parameters, lam_g):
+    """CasADi itself loses some entries of the derivatives of a sparse kron."""
+    step, first = 1e-6 * np.cos(np.arange(len(point))), reference(point, parameters, lam_g)
+    ahead, behind = (reference(point + sign * step, parameters, lam_g) for sign in (1, -1))
+    slopes = np.r_[first["gradient"].T @ step, first["jacobian"] @ step]
+    changes = np.r_[ahead["f"] - behind["f"], ahead["g"] - behind["g"]].ravel() / 2
+    return np.abs(slopes - changes).max() > 1e-10 + 1e-5 * np.abs(changes).max()
+
+
 def differences(seed):
     """Where CasADi's own result has NaN, the places that they reach depend on the order of its sweeps."""
     (nlp, used), random = random_model(seed), np.random.default_rng(seed)
     functions, reference = by_pattern(nlp), reference_function(nlp)
     for place, point in points(functions.n, random).items():
         parameters, lam_g = random.normal(size=4) if place == "random" else point[:4], random.normal(size=functions.m)
+        if place == "random" and "kron" in used and contradicts_its_values(reference, point, parameters, lam_g):
+            return
         with np.errstate(all="ignore"):
             found = ours(functions, point, parameters, lam_g)
         for name, wanted in reference(point, parameters, lam_g).items():

@@ -64,11 +64,18 @@ class Pattern:
         return self._expressions[what]
 
     def entries(self, what: int) -> tuple[Indices, Indices]:
-        """The row and the column of each entry of the Jacobian or the Hessian, for one copy after the other."""
+        """The row and the column of each entry of the Jacobian or the Hessian, for each copy unless all share them."""
         if not len(self.variables):
             return self.variables.ravel(), self.variables.ravel()
         rows, columns = self.expression(what).sparsity().get_triplet()
-        return (self.rows if what == JACOBIAN else self.variables)[rows].ravel(), self.variables[columns].ravel()
+        left, right = self.rows if what == JACOBIAN else self.variables, self.variables
+        copies = slice(1 if self.shares(what) else None)
+        return left[rows, copies].ravel(), right[columns, copies].ravel()
+
+    def shares(self, what: int) -> bool:
+        """Whether all copies add to the same entries of this derivative, as the samples of a fit do."""
+        tables = {JACOBIAN: (self.variables, self.rows), HESSIAN: (self.variables,)}.get(what)
+        return tables is not None and self.copies > 1 and all((table == table[:, :1]).all() for table in tables)
 
     def function(self, what: int) -> ca.Function:
         """For CasADi to evaluate, on all inputs in one vector."""

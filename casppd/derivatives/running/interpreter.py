@@ -5,12 +5,25 @@ from typing import NamedTuple
 from casppd.arrays import Floats, Indices, IntegerTable
 from casppd.compilation import subroutine, threaded_kernel
 from casppd.derivatives.running.assembler import FUSED, INSTRUCTION, NUMBERS
+from casppd.derivatives.running.exponentials import exponentials, logarithms
 from casppd.derivatives.running.sines import sines
 from casppd.derivatives.scalar import operations as ops
-from casppd.linalg.lanes import WIDTH, add, broadcast, divide, load, multiply, square_root, store, zero_unless
+from casppd.linalg.lanes import (
+    WIDTH,
+    add,
+    broadcast,
+    divide,
+    load,
+    multiply,
+    square_root,
+    store,
+    sum_of_lanes,
+    zero_unless,
+)
 
 # The columns of a step. One without copies is a range of linear terms, not of instructions.
 BEGIN, END, COPIES, STRIDE, GATHER, SCATTER, OUTPUTS, STAGE = range(8)
+SHARED = 1 << 31  # marks a row of a scatter table in which all copies have the same place
 
 
 class Code(NamedTuple):
@@ -63,6 +76,10 @@ def _run_block(code: Code, step: int, source: Floats, w: Floats, stage: Floats, 
                 store(w, r + j, square_root(load(w, a + j)))
         elif op == ops.SIN or op == ops.COS:
             sines(w, a, r, width, op == ops.COS)
+        elif op == ops.EXP or op == ops.TANH:
+            exponentials(w, a, r, width, op == ops.TANH)
+        elif op == ops.LOG:
+            logarithms(w, a, r, width)
         elif op == ops.IF_ELSE_ZERO:
             for j in range(0, width, WIDTH):
                 store(w, r + j, zero_unless(load(w, a + j), load(w, b + j)))
@@ -87,6 +104,16 @@ def _run_block(code: Code, step: int, source: Floats, w: Floats, stage: Floats, 
                 w[r + j] = ops.compute(op, w[a + j], w[b + j])
 
 
+@subroutine
+def _total(values: Floats, first: int, count: int) -> float:
+    parts, rest = broadcast(0.0), 0.0
+    for j in range(0, count & -WIDTH, WIDTH):
+        parts = add(parts, load(values, first + j))
+    for j in range(count & -WIDTH, count):
+        rest += values[first + j]
+    return float(sum_of_lanes(parts)) + rest
+
+
 COMPUTE, ADD_UP = 1, 2
 
 
@@ -108,8 +135,11 @@ def run(
             continue
         for output in range(steps[step, OUTPUTS]):
             row = steps[step, SCATTER] + output * steps[step, STRIDE]
-            for j in range(copies):
-                target[code.scatter[row + j]] += stage[staged + j]
+            if code.scatter[row] & SHARED:
+                target[code.scatter[row] - SHARED] += _total(stage, staged, copies)
+            else:
+                for j in range(copies):
+                    target[code.scatter[row + j]] += stage[staged + j]
             staged += (copies + WIDTH - 1) & -WIDTH
         total, end = 0.0, steps[step, END]
         for k in range(end if copies else steps[step, BEGIN], end):

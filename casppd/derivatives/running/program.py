@@ -1,8 +1,10 @@
 """The steps that compute one thing, such as the Jacobian, for all copies of all patterns."""
 
-from concurrent.futures import Executor
+import functools
+import itertools
 from typing import Any, NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats, Indices, as_indices
@@ -12,11 +14,14 @@ from casppd.derivatives.patterns.pattern import Pattern
 from casppd.derivatives.patterns.pieces import Terms
 from casppd.derivatives.running import interpreter
 from casppd.derivatives.running.assembler import INSTRUCTION, assemble
-from casppd.derivatives.running.interpreter import ADD_UP, BEGIN, COMPUTE, COPIES, END, OUTPUTS, STAGE, Code
+from casppd.derivatives.running.interpreter import ADD_UP, BEGIN, COMPUTE, COPIES, END, OUTPUTS, SHARED, STAGE, Code
+from casppd.linalg.crew import ALONE, Crew
 from casppd.linalg.lanes import WIDTH, aligned_zeros
 
 BLOCK = 128  # copies that one dispatch serves, at most
 LEAST_SHARED_WORK = 1_000_000  # instructions times copies, for which waking a thread pays
+# Functions that take long enough to be worth a thread, and those that may not be called from one.
+_SOLVERS, _FOREIGN = ("Integrator", "Rootfinder"), ("CallbackInternal", "GenericExternal", "FmuFunction")
 
 
 class Job(NamedTuple):
@@ -36,18 +41,32 @@ class Inputs(NamedTuple):
     tables: Floats
 
 
-class _CallByCasadi:
-    """Copies of a piece that only CasADi can evaluate, one after the other."""
+class _ByCasadi:
+    """A piece that only CasADi can evaluate, with buffers for each thread."""
 
-    def __init__(self, function: Buffered, gather: Any, scatter: Any) -> None:
-        self._function, self._gather, self._scatter = function, gather.T, scatter.T
+    def __init__(self, function: ca.Function) -> None:
+        self._function, self.buffered = function, [Buffered(function)]
 
-    def run(self, source: Floats, target: Floats) -> None:
-        function = self._function
-        for gather, scatter in zip(self._gather, self._scatter, strict=True):
-            source.take(gather, out=function.inputs[0])
+    @functools.cached_property
+    def _is_worth_threads(self) -> bool:
+        parts = self._function.find_functions()
+        has_solver = any(part.is_a(kind) for part in parts for kind in _SOLVERS)
+        return has_solver and not any(part.class_name() in _FOREIGN for part in parts)
+
+    def run(self, gather: Any, scatter: Any, source: Floats, target: Floats, crew: Crew) -> None:
+        """For independent copies, which have a column of each table."""
+        crew = crew if crew.threads > 1 and self._is_worth_threads else ALONE
+        self.buffered += [Buffered(self._function) for _ in range(crew.threads - len(self.buffered))]
+        results = np.empty(scatter.shape)
+
+        def do(copy: int, worker: int) -> None:
+            function = self.buffered[worker]
+            source.take(gather[:, copy], out=function.inputs[0])
             function.run()
-            np.add.at(target, scatter, function.outputs[0])
+            results[:, copy] = function.outputs[0]
+
+        crew.share(do, range(scatter.shape[1]))
+        np.add.at(target, scatter, results)
 
 
 def _runs(levels: Any) -> tuple[Any, Any]:
@@ -88,13 +107,12 @@ class Program:
                 continue
             starts, lengths = _runs(pattern.levels) if direction else (np.zeros(1, int), np.array([pattern.copies]))
             if pattern.opaque:
-                function = Buffered(pattern.function(what))
-                own_inputs = inputs.gather[gather : gather + len(function.inputs[0]) * pattern.copies].reshape(
-                    -1, pattern.copies
-                )
+                function = _ByCasadi(pattern.function(what))
+                count = len(function.buffered[0].inputs[0]) * pattern.copies
+                own_inputs = inputs.gather[gather : gather + count].reshape(-1, pattern.copies)
                 for own in map(slice, starts, starts + lengths):
                     level = direction * int(pattern.levels[own.start])
-                    calls.append((level, _CallByCasadi(function, own_inputs[:, own], scatter[:, own])))
+                    calls.append((level, functools.partial(function.run, own_inputs[:, own], scatter[:, own])))
                 continue
             tape = assemble(pattern.graph(what))
             blocks = -(-lengths // BLOCK)
@@ -109,7 +127,8 @@ class Program:
                 own_steps[:, column] = values
             steps.append(own_steps[copies > 0])
             tapes.append(tape)
-            scatters.append(scatter.ravel())
+            is_shared = (scatter == scatter[:, :1]).all(axis=1, keepdims=True)
+            scatters.append((scatter | as_indices(is_shared) * np.uint32(SHARED)).ravel())
             instructions, scattered = end, scattered + scatter.size
             self._registers = max(self._registers, tape.registers * int(even.max()))
 
@@ -132,39 +151,36 @@ class Program:
     def _run(self, first: int, last: int, duty: int = COMPUTE + ADD_UP, thread: int = 0) -> None:
         interpreter.run(self._code, first, last, self._source, self._target, self._work[thread], self._stage, duty)
 
-    def _compute_on_threads(self, helpers: Executor, threads: int) -> None:
+    def _compute_on_threads(self, crew: Crew, threads: int) -> None:
         if len(self._stage) < self._staged:
             self._stage = aligned_zeros(self._staged)
         self._work += [aligned_zeros(self._registers) for _ in range(threads - len(self._work))]
         ends = [0, *np.searchsorted(self._effort, self._effort[-1] * np.arange(1, threads) / threads, "right").tolist()]
-        ends.append(len(self._effort))
-        started = [helpers.submit(self._run, ends[k], ends[k + 1], COMPUTE, k) for k in range(1, threads)]
-        try:
-            self._run(0, ends[1], COMPUTE)
-        finally:
-            for each in started:
-                each.result()
+        shares = list(itertools.pairwise([*ends, len(self._effort)]))
+        crew.share(lambda share, worker: self._run(share[0], share[1], COMPUTE, worker), shares)
 
-    def _run_with_calls(self, duty: int) -> None:
+    def _run_with_calls(self, duty: int, crew: Crew) -> None:
         done = 0
         for step, call in self._calls:
             self._run(done, step, duty)
-            call.run(self._source, self._target)
+            call(self._source, self._target, crew)
             done = step
         self._run(done, len(self._effort), duty)
 
-    def run_on_threads(self, helpers: Executor | None, threads: int) -> None:
+    def _run_alone(self) -> None:
+        self._run_with_calls(COMPUTE + ADD_UP, ALONE)
+
+    def run_on_threads(self, crew: Crew) -> None:
         count = len(self._effort)
-        threads = min(threads, count, int(2 * self._effort[-1] // LEAST_SHARED_WORK)) if count else 1
-        if helpers is None or not self._is_parallel or threads <= 1:
-            return self.run()
-        self._compute_on_threads(helpers, threads)
-        return self._run_with_calls(ADD_UP)
+        threads = min(crew.threads, count, int(2 * self._effort[-1] // LEAST_SHARED_WORK)) if count else 1
+        if self._is_parallel and threads > 1:
+            self._compute_on_threads(crew, threads)
+        self._run_with_calls(ADD_UP if self._is_parallel and threads > 1 else COMPUTE + ADD_UP, crew)
 
     @kernel
     def run(self) -> None:
         if self._has_calls:
-            self._run_with_calls(COMPUTE + ADD_UP)
+            self._run_alone()
         else:
             code, work = self._code, self._first_work
             interpreter.run(code, 0, len(code.steps), self._source, self._target, work, self._stage, COMPUTE + ADD_UP)
