@@ -13,7 +13,7 @@ from casppd.bench.measure import Row, solver_options
 from casppd.frontend.nlpsol import nlpsol
 from casppd.frontend.options.ipopt import warm_start_options
 
-STEPS = 30
+STEPS, LOOPS = 30, 5
 DISTURBANCE = 1e-3  # of the state, at every step
 IPOPT_BARRIERS = (1e-3, 1e-5, 1e-7, 1e-9)  # Ipopt is timed at the best of these
 
@@ -51,11 +51,16 @@ def _loop(case: Case, solver: str, own_options: dict[str, object]) -> Row:
     return {"solved": solved, "iterations": median(iterations[1:])} | seconds
 
 
-def measure_mpc(case: Case, solver: str) -> Row:
-    """Every solver gets as many loops, since the best of several gains from noise too. Set-up is the first one's."""
-    rows = [_loop(case, solver, warm_start_options(each) if solver == "tuned" else {}) for each in IPOPT_BARRIERS]
-    best = min(rows, key=lambda row: (not row["solved"], row["solve_seconds"]))
-    return best | {"setup_seconds": rows[0]["setup_seconds"]}
+def measure_mpc(case: Case, solvers: tuple[str, ...]) -> dict[str, Row]:
+    """The solvers take turns, and each one's median loop counts. Set-up is that of its first."""
+    trials = [(_loop(case, "tuned", options), options) for options in map(warm_start_options, IPOPT_BARRIERS)]
+    warm = min(trials, key=lambda trial: (not trial[0]["solved"], trial[0]["solve_seconds"]))[1]
+    rounds = [[_loop(case, solver, warm if solver == "tuned" else {}) for solver in solvers] for _ in range(LOOPS)]
+    return {
+        solver: sorted(rows, key=lambda row: row["solve_seconds"])[LOOPS // 2]
+        | {"setup_seconds": rows[0]["setup_seconds"]}
+        for solver, rows in zip(solvers, zip(*rounds, strict=True), strict=True)
+    }
 
 
 def measure_controller(problem: control.Problem, stages: int, state: Floats) -> tuple[float, float]:

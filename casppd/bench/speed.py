@@ -37,8 +37,8 @@ def _shooting(path: Path, stages: int, solver: str) -> Row:
     return measure(as_case(run_model_file(path)["problem"](stages), {}, Discretisation()), solver, SECONDS)
 
 
-def _mpc(path: Path, stages: int, solver: str) -> Row:
-    return measure_mpc(as_case(run_model_file(path)["problem"](stages), {}, Discretisation()), solver)
+def _mpc(path: Path, stages: int, solvers: tuple[str, ...]) -> Row:
+    return measure_mpc(as_case(run_model_file(path)["problem"](stages), {}, Discretisation()), solvers)
 
 
 def _growth(path: Path, variables: int, solver: str) -> Row:
@@ -70,10 +70,14 @@ def _race(peers: tuple[str, ...], jobs: dict[str, tuple[Any, ...]]) -> str:
         name: {solver: isolated(job, (*arguments, solver), PATIENCE) for solver in solvers}
         for name, (job, *arguments) in jobs.items()
     }
+    return _summary(results, solvers)
+
+
+def _summary(results: dict[str, dict[str, Row]], solvers: tuple[str, ...]) -> str:
     lines = [["iterations, set-up ms, solve ms", *solvers]]
     lines += [[name, *map(_timings, rows.values())] for name, rows in results.items()]
     counts = ", ".join(f"{solver} {sum(rows[solver]['solved'] for rows in results.values())}" for solver in solvers)
-    text = [layout(lines), "", f"Solved, of {len(jobs)}: {counts}", *speedups(results, solvers)]
+    text = [layout(lines), "", f"Solved, of {len(results)}: {counts}", *speedups(results, solvers)]
     if phases := [rows["ppd"]["phase_seconds"] for rows in results.values() if "phase_seconds" in rows["ppd"]]:
         shares = {name: sum(each[name] / each["total"] for each in phases) / len(phases) for name in PHASES}
         text.append(
@@ -134,7 +138,9 @@ def shooting(models: Path) -> str:
 
 def mpc(models: Path) -> str:
     paths = find_models([models / "shooting"])
-    return _race(IPOPTS, {f"{path.stem} {n}": (_mpc, path, n) for path in paths for n in MPC_STAGES})
+    solvers = ("ppd", *IPOPTS)
+    found = {f"{p.stem} {n}": isolated(_mpc, (p, n, solvers), LONG_PATIENCE) for p in paths for n in MPC_STAGES}
+    return _summary({name: {each: rows.get(each, rows) for each in solvers} for name, rows in found.items()}, solvers)
 
 
 def controller(models: Path) -> str:

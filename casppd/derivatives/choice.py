@@ -3,6 +3,7 @@
 import warnings
 
 import casadi as ca
+import numpy as np
 
 from casppd.derivatives.by_pattern import NotDifferentiable, PatternFunctions
 from casppd.derivatives.expressions import Expressions, expanded
@@ -10,7 +11,8 @@ from casppd.derivatives.functions import Functions
 from casppd.derivatives.patterns.search import decompose
 from casppd.derivatives.reading.macros import Opaque, Subgraph, called_by, work_of
 from casppd.derivatives.reading.matrices import TooLarge
-from casppd.derivatives.reading.reader import Reader
+from casppd.derivatives.reading.reader import MANY_CALLS, Reader
+from casppd.derivatives.scalar import operations as ops
 from casppd.derivatives.whole import DerivativeOptions, WholeFunctions
 
 SMALL_MODEL = 800  # operations, which CasADi differentiates in the time that the search for patterns takes
@@ -38,6 +40,8 @@ def _by_pattern(expressions: Expressions, is_forced: bool, exact_hessian: bool) 
     called = called_by(graph, reader.macros)
     slow = list(dict.fromkeys(macro.name for macro in called if isinstance(macro, Opaque)))
     is_plain = all(isinstance(macro, Opaque | Subgraph) for macro in reader.macros)
+    solvers = [k for k, macro in enumerate(reader.macros) if isinstance(macro, Opaque) and macro.is_worth_threads]
+    is_plain &= np.isin(graph.value[graph.op == ops.CALL], solvers).sum() < MANY_CALLS if solvers else True
     if not is_forced and is_plain and work_of(graph, reader.macros) + graph.inputs <= SMALL_MODEL:
         raise _LeftToCasadi(f"the work is in {', '.join(slow)}" if slow else "the model is small", expand=not slow)
     parts = decompose(graph, expressions.x.numel(), reader.macros)

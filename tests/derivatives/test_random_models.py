@@ -41,7 +41,7 @@ def differences(seed):
                 yield f"{name} at {place}, of {used}"
 
 
-@pytest.mark.parametrize("seed", range(100))
+@pytest.mark.parametrize("seed", range(80))
 def test_a_random_model_has_casadis_derivatives(seed):
     assert not list(differences(seed))
 

@@ -11,6 +11,9 @@ from casppd.derivatives.scalar.graph import Graph
 
 LARGEST_DIRECT_SOLVE = 2  # rows; CasADi writes out the inverse of such a matrix
 CHORD_STEPS = 2  # each makes one more derivative exact
+# Functions that take long enough to be worth a thread, and those that may not be called from one.
+_SOLVERS = ("CvodesInterface", "IdasInterface", "Collocation", "RungeKutta", "KinsolInterface")
+_FOREIGN = ("CallbackInternal", "GenericExternal", "FmuFunction")
 
 
 class Macro(Protocol):
@@ -90,6 +93,11 @@ class Opaque:
 
     def __init__(self, function: ca.Function, name: str) -> None:
         self.function, self.name = function, name
+
+    @functools.cached_property
+    def is_worth_threads(self) -> bool:
+        kinds = {part.class_name() for part in (self.function, *self.function.find_functions())}
+        return not kinds.isdisjoint(_SOLVERS) and kinds.isdisjoint(_FOREIGN)
 
     def apply(self, builder: Builder, arguments: list[Any]) -> list[Any]:
         function, given, start = self.function, [], 0

@@ -42,10 +42,9 @@ LARGEST_LOGSUMEXP = LARGEST_EXTREME = 64  # entries
 
 _TABLES = {"LinearInterpolant": True, "BSplineInterpolant": False}  # whether it is linear
 _COMPOSITES = ("Switch", "MapSum")  # have a scalar form if their parts do
+_EXPANDED = (*NORMS, ca.OP_SOLVE, ca.OP_LOGSUMEXP, ca.OP_RANK1, getattr(ca, "OP_KRON", None), ca.OP_EINSTEIN)
 # These nodes are nothing but their operation and their operands' sparsity.
-_PLAIN = (*NORMS, ca.OP_SOLVE, ca.OP_LOGSUMEXP, ca.OP_RANK1, getattr(ca, "OP_KRON", None))
-_EXPANDED = (*_PLAIN, ca.OP_EINSTEIN)
-_PLAIN += (ca.OP_DETERMINANT, *EXTREMES)
+_PLAIN = {*_EXPANDED, ca.OP_DETERMINANT, *EXTREMES} - {ca.OP_EINSTEIN}
 _NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
 
 

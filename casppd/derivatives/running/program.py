@@ -20,8 +20,6 @@ from casppd.linalg.lanes import WIDTH, aligned_zeros
 
 BLOCK = 128  # copies that one dispatch serves, at most
 LEAST_SHARED_WORK = 1_000_000  # instructions times copies, for which waking a thread pays
-# Functions that take long enough to be worth a thread, and those that may not be called from one.
-_SOLVERS, _FOREIGN = ("Integrator", "Rootfinder"), ("CallbackInternal", "GenericExternal", "FmuFunction")
 
 
 class Job(NamedTuple):
@@ -42,31 +40,22 @@ class Inputs(NamedTuple):
 
 
 class _ByCasadi:
-    """A piece that only CasADi can evaluate, with buffers for each thread."""
+    """A piece that only CasADi can evaluate. It holds the GIL meanwhile, so the threads are its own."""
 
-    def __init__(self, function: ca.Function) -> None:
-        self._function, self.buffered = function, [Buffered(function)]
-
-    @functools.cached_property
-    def _is_worth_threads(self) -> bool:
-        parts = self._function.find_functions()
-        has_solver = any(part.is_a(kind) for part in parts for kind in _SOLVERS)
-        return has_solver and not any(part.class_name() in _FOREIGN for part in parts)
+    def __init__(self, function: ca.Function, is_worth_threads: bool) -> None:
+        self._function, self._is_worth_threads = function, is_worth_threads
+        self._maps: dict[tuple[int, int], Buffered] = {}
 
     def run(self, gather: Any, scatter: Any, source: Floats, target: Floats, crew: Crew) -> None:
         """For independent copies, which have a column of each table."""
-        crew = crew if crew.threads > 1 and self._is_worth_threads else ALONE
-        self.buffered += [Buffered(self._function) for _ in range(crew.threads - len(self.buffered))]
-        results = np.empty(scatter.shape)
-
-        def do(copy: int, worker: int) -> None:
-            function = self.buffered[worker]
-            source.take(gather[:, copy], out=function.inputs[0])
-            function.run()
-            results[:, copy] = function.outputs[0]
-
-        crew.share(do, range(scatter.shape[1]))
-        np.add.at(target, scatter, results)
+        key = copies, threads = gather.shape[1], crew.threads if self._is_worth_threads else 1
+        if key not in self._maps:
+            shared = ("thread", min(threads, copies)) if threads > 1 else ()
+            self._maps[key] = Buffered(self._function.map(copies, *shared))
+        mapped = self._maps[key]
+        source.take(gather.T.ravel(), out=mapped.inputs[0])
+        mapped.run()
+        np.add.at(target, scatter.T.ravel(), mapped.outputs[0])
 
 
 def _runs(levels: Any) -> tuple[Any, Any]:
@@ -107,8 +96,8 @@ class Program:
                 continue
             starts, lengths = _runs(pattern.levels) if direction else (np.zeros(1, int), np.array([pattern.copies]))
             if pattern.opaque:
-                function = _ByCasadi(pattern.function(what))
-                count = len(function.buffered[0].inputs[0]) * pattern.copies
+                piece = pattern.function(what)
+                function, count = _ByCasadi(piece, pattern.opaque.is_worth_threads), piece.nnz_in() * pattern.copies
                 own_inputs = inputs.gather[gather : gather + count].reshape(-1, pattern.copies)
                 for own in map(slice, starts, starts + lengths):
                     level = direction * int(pattern.levels[own.start])

@@ -40,6 +40,7 @@ class Convexifier:
     _form: Form
     _subproblem: Subproblem
     _monitor: Monitor
+    _quasi_newton: LimitedMemoryBFGS | None
     _exact: Floats
     _correction: Floats
     _projected: bool
@@ -51,8 +52,7 @@ class Convexifier:
 
     def __init__(self, form: Form, subproblem: Subproblem, monitor: Monitor, may_project: bool) -> None:
         self._form, self._subproblem, self._monitor = form, subproblem, monitor
-        if not form.has_hessian:
-            self._quasi_newton = LimitedMemoryBFGS(form)
+        self._quasi_newton = None if form.has_hessian else LimitedMemoryBFGS(form)
         if form.projection is not None:
             self._exact, self._correction = np.empty(len(form.projection.rows)), np.empty(len(form.projection.rows))
         self._projected, self._projections_left = False, MOST_PROJECTIONS * may_project
@@ -60,16 +60,14 @@ class Convexifier:
         self._last_theta = THETA_DECAY  # so that the first try is the projection itself
         self._skip_exact = self.changed = False
 
-    def _load_model(self, point: Point) -> None:
-        self._quasi_newton.load(point)
-
     @kernel
     def load(self, point: Point) -> None:
         """Load the exact Hessian at the point, or its quasi-Newton model."""
-        if self._form.has_hessian:
+        model = self._quasi_newton
+        if model is None:
             self._form.load_hessian(point)
         else:
-            self._load_model(point)
+            model.load(point)
         self._projected = False
 
     @kernel

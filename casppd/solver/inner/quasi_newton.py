@@ -3,63 +3,107 @@
 H = sigma I + sum(u u') - sum(v v'), with u and v in the border of the KKT system.
 """
 
-from collections import deque
-
 import numpy as np
 
-from casppd.arrays import Floats
+from casppd.arrays import Floats, FloatTable, copy, fill
+from casppd.compilation import kernel, record, subroutine
 from casppd.solver.state.form import Form
 from casppd.solver.state.point import Point
 
 MEMORY = 10
 DAMPING = 0.2  # Powell's: the least share of the present curvature that an update keeps
-SIGMA_RANGE = (1e-8, 1e8)
+SMALLEST_SIGMA, LARGEST_SIGMA = 1e-8, 1e8
 
 
+@subroutine
+def _dot(left: Floats, right: Floats) -> float:
+    total = 0.0
+    for j in range(len(left)):
+        total += left[j] * right[j]
+    return total
+
+
+@record
 class LimitedMemoryBFGS:
-    def __init__(self, form: Form) -> None:
-        self._form = form
-        self._core = form.kkt.border.shape[1]
-        self._pairs: deque[tuple[Floats, Floats]] = deque(maxlen=MEMORY)
-        self._previous: tuple[Floats, Floats, Floats] | None = None
-        self._sigma = 1.0
+    _form: Form
+    _steps: FloatTable  # this and the next are rings, with a spare row for the pair that is being formed
+    _changes: FloatTable
+    _pairs: int
+    _terms: FloatTable  # the border, which others may overwrite
+    _border: FloatTable
+    _expected: Floats
+    _sigma: float
+    _has_previous: bool
+    _z: Floats  # this and the next two at the previous point
+    _gradient: Floats
+    _jacobian: Floats
 
+    def __init__(self, form: Form) -> None:
+        self._form, self._border, core = form, form.kkt.border, form.kkt.border.shape[1]
+        self._steps, self._changes = np.zeros((2, MEMORY + 1, core))
+        self._terms, self._expected = np.zeros((2 * MEMORY, core)), np.empty(core)
+        self._z, self._gradient, self._jacobian = np.empty(form.n), np.empty(form.n), np.empty(len(form.kkt.jacobian))
+        self._pairs, self._sigma, self._has_previous = 0, 1.0, False
+
+    @kernel
     def load(self, point: Point) -> None:
         """Learn from the step to `point`, where the form is differentiated, and fill in the Hessian."""
-        form, kkt, core = self._form, self._form.kkt, self._core
-        if self._previous is not None:
-            z, gradient, jacobian = self._previous
-            entries = slice(kkt.matrix.jacobian_start, kkt.matrix.jacobian_end)
-            weighted = (kkt.jacobian - jacobian) * point.y[kkt.matrix.row[entries] - form.n]
-            change = form.gradient - gradient + np.bincount(kkt.matrix.column[entries], weighted, form.n)
-            self._learn((point.z - z)[:core], change[:core])
-        self._previous = point.z.copy(), form.gradient.copy(), kkt.jacobian.copy()
+        form, kkt = self._form, self._form.kkt
+        if self._has_previous:
+            self._learn(point)
+        self._has_previous = True
+        copy(point.z, self._z)
+        copy(form.gradient, self._gradient)
+        copy(kkt.jacobian, self._jacobian)
         form.load_hessian(point)
-        self._rebuild()
-        kkt.hessian[:core] = self._sigma
+        for k in range(2 * MEMORY):
+            copy(self._terms[k], self._border[k])
+        for j in range(len(self._expected)):
+            kkt.hessian[j] = self._sigma
 
-    def _product(self, step: Floats) -> Floats:
-        added, removed = np.split(self._form.kkt.border, 2)
-        return self._sigma * step + (added @ step) @ added - (removed @ step) @ removed
+    @kernel
+    def _curvature(self, step: Floats, pairs: int) -> float:
+        """step' H step with the first pairs, which leaves H step in `_expected`."""
+        expected, sigma = self._expected, self._sigma
+        for j in range(len(step)):
+            expected[j] = sigma * step[j]
+        for k in range(pairs):
+            added, removed = self._terms[k], self._terms[MEMORY + k]
+            plus, minus = _dot(added, step), _dot(removed, step)
+            for j in range(len(step)):
+                expected[j] += plus * added[j] - minus * removed[j]
+        return _dot(step, expected)
 
-    def _learn(self, step: Floats, change: Floats) -> None:
-        self._rebuild()
-        expected = self._product(step)
-        modelled, observed = float(step @ expected), float(step @ change)
+    @subroutine
+    def _learn(self, point: Point) -> None:
+        form, matrix, spare = self._form, self._form.kkt.matrix, self._pairs % (MEMORY + 1)
+        step, change, jacobian = self._steps[spare], self._changes[spare], form.kkt.jacobian
+        for j in range(len(step)):
+            step[j], change[j] = point.z[j] - self._z[j], form.gradient[j] - self._gradient[j]
+        for k in range(len(jacobian) - len(matrix.singleton)):
+            at = matrix.jacobian_start + k
+            change[matrix.column[at]] += (jacobian[k] - self._jacobian[k]) * point.y[matrix.row[at] - form.n]
+        modelled, observed = self._curvature(step, min(self._pairs, MEMORY)), _dot(step, change)
         if not modelled > 0.0:
             return
         if observed < DAMPING * modelled:
             share = (1.0 - DAMPING) * modelled / (modelled - observed)
-            change = share * change + (1.0 - share) * expected
-        self._pairs.append((step, change))
-        self._sigma = float(np.clip(step @ change / (step @ step), *SIGMA_RANGE))
+            for j in range(len(step)):
+                change[j] = share * change[j] + (1.0 - share) * self._expected[j]
+        self._pairs += 1
+        self._sigma = min(max(_dot(step, change) / _dot(step, step), SMALLEST_SIGMA), LARGEST_SIGMA)
+        self._rebuild()
 
+    @subroutine
     def _rebuild(self) -> None:
-        border = self._form.kkt.border
-        border.fill(0.0)
-        for k, (step, change) in enumerate(self._pairs):
-            expected = self._product(step)
-            modelled = step @ expected
+        oldest = max(0, self._pairs - MEMORY)
+        for k in range(self._pairs - oldest):
+            step, change = self._steps[(oldest + k) % (MEMORY + 1)], self._changes[(oldest + k) % (MEMORY + 1)]
+            added, removed, modelled = self._terms[k], self._terms[MEMORY + k], self._curvature(step, k)
             if modelled > 0.0:
-                border[k] = change / np.sqrt(step @ change)
-                border[MEMORY + k] = expected / np.sqrt(modelled)
+                plus, minus = 1.0 / np.sqrt(_dot(step, change)), 1.0 / np.sqrt(modelled)
+                for j in range(len(step)):
+                    added[j], removed[j] = plus * change[j], minus * self._expected[j]
+            else:
+                fill(added, 0.0)
+                fill(removed, 0.0)

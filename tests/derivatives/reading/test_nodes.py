@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 import pytest
+from helpers import solve
 from reference import assert_as_casadi, by_pattern, ours
 
 from casppd.derivatives.reading import survey
@@ -153,3 +154,41 @@ def test_table_of_a_table_inside_a_called_function():
     s, x = ca.MX.sym("s"), ca.MX.sym("x", 20)
     twice = ca.Function("twice", [s], [table(0.5 * table(s) + 0.4 * s) * s])
     assert "CasADi" not in assert_as_casadi({"x": x, "g": twice.map(20)(x.T).T}).description
+
+
+@pytest.mark.parametrize("size", [3, 6])
+def test_log_determinant_at_the_identity(size):
+    """Its Hessian there is minus the transposition."""
+    x = ca.MX.sym("x", size**2)
+    functions = by_pattern({"x": x, "f": ca.log(ca.det(ca.reshape(x, size, size)))})
+    found = ours(functions, np.eye(size).ravel(), [], [], lam_f=1.0)
+    transposition = np.eye(size**2)[np.arange(size**2).reshape(size, size).T.ravel()]
+    np.testing.assert_allclose(found["hessian"], -np.triu(transposition), atol=1e-12)
+
+
+def test_entries_that_tie_share_an_extreme_even_in_a_long_graph():
+    x, total = ca.MX.sym("x", 3), 0
+    for k in range(2000):
+        total += ca.sin(x[0] + k) / 1e9
+    found = ours(by_pattern({"x": x, "f": total + ca.mmax(x)}), np.ones(3), [], [])
+    np.testing.assert_allclose(found["gradient"], 1 / 3, atol=1e-6)
+
+
+def test_a_function_that_is_never_inlined_goes_to_casadi_alone():
+    a, x = ca.SX.sym("a"), ca.MX.sym("x", 20)
+    kept = ca.Function("kept", [a], [ca.sin(a) * a], {"never_inline": True})
+    assert "CasADi evaluates kept" in assert_as_casadi({"x": x, "g": kept.map(20)(x.T).T * x}).description
+
+
+def test_the_samples_of_a_fit_add_up():
+    x, times = ca.MX.sym("x", 3), np.linspace(0, 1, 1003)
+    assert_as_casadi({"x": x, "f": ca.sumsqr(x[0] * ca.exp(-x[1] * times) + ca.tanh(x[2] * times) - np.cos(times))})
+
+
+def test_calls_of_an_integrator_are_shared_among_threads():
+    a, x = ca.SX.sym("a"), ca.MX.sym("x", 10)
+    flow = ca.integrator("flow", "cvodes", {"x": a, "ode": -a}, 0, 1, {"abstol": 1e-12, "reltol": 1e-12})
+    nlp = {"x": x, "f": ca.sumsqr(x), "g": ca.vertcat(*(flow(x0=x[k])["xf"] for k in range(10)))}
+    result, stats = solve(nlp, {"lbg": np.arange(10), "ubg": np.arange(10)}, threads=2)
+    assert stats["evaluation"].startswith("patterns")
+    np.testing.assert_allclose(result["x"], np.e * np.arange(10), atol=1e-7)
