@@ -1,11 +1,11 @@
 """Optimal control: state a continuous-time problem, transcribe it and solve it."""
 
-from casppd.control.controller import Controller
-from casppd.control.phase import Phase
+from casppd.control.feedback.controller import Controller
+from casppd.control.meshes.schemes import Adaptive, FiniteElements, Radau, Shooting
 from casppd.control.problem import Problem
-from casppd.control.schemes import Adaptive, FiniteElements, Radau, Shooting
-from casppd.control.solution import Solution
-from casppd.control.transcription import Transcription
+from casppd.control.results.solution import Solution
+from casppd.control.stating.phase import Phase
+from casppd.control.transcribing.transcription import Transcription
 
 __all__ = [
     "Adaptive",

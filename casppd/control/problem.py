@@ -6,15 +6,15 @@ from typing import Any
 
 import casadi as ca
 
-from casppd.control.adaptive import solve_adaptively
-from casppd.control.controller import Controller
-from casppd.control.model import Model
-from casppd.control.phase import Phase, read_duration
-from casppd.control.schemes import Adaptive, Radau, Scheme
-from casppd.control.simulation import simulate_guess
-from casppd.control.solution import Solution
-from casppd.control.statement import outside
-from casppd.control.transcription import Transcription
+from casppd.control.feedback.controller import Controller
+from casppd.control.meshes.schemes import Adaptive, Radau, Scheme
+from casppd.control.refining.adaptive import solve_adaptively
+from casppd.control.results.simulation import simulate_guess
+from casppd.control.results.solution import Solution
+from casppd.control.stating.model import Model
+from casppd.control.stating.phase import Phase, read_duration
+from casppd.control.stating.statement import outside
+from casppd.control.transcribing.transcription import Transcription
 
 ALARMING_ERROR = 1e-2
 

@@ -55,7 +55,7 @@ def test_after_failed_steps_it_follows_its_last_good_plan_and_recovers():
 def test_a_late_step_follows_the_plan(monkeypatch):
     controller = tracker()[0].controller(control.Shooting(N), deadline=1000.0)
     controller.step([0.0])
-    monkeypatch.setattr("casppd.control.controller.perf_counter", itertools.count(0.0, 2000.0).__next__)
+    monkeypatch.setattr("casppd.control.feedback.controller.perf_counter", itertools.count(0.0, 2000.0).__next__)
     assert controller.step([0.3])[0] == pytest.approx(dense_plan(0, 0.5)[1], abs=1e-6)
     assert controller.stats()["late"] and controller.stats()["fallback"]
 

@@ -108,7 +108,7 @@ def test_a_dead_worker_costs_few_pools(monkeypatch):
     monkeypatch.setattr(many, "_run", run)
     monkeypatch.setattr(many, "usable_cores", lambda: 2)
     finished = []
-    guilty = many._run_locally(b"", dict.fromkeys(range(50), {}), lambda position, _: finished.append(position))
+    guilty = many._run_locally(b"", 1, dict.fromkeys(range(50), {}), lambda position, _: finished.append(position))
     assert list(guilty) == [3] and sorted([*finished, 3]) == list(range(50)) and len(pools) == 4
 
 

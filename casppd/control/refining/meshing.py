@@ -7,10 +7,10 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from casppd.arrays import Flags, Floats
-from casppd.control.error import Estimate
-from casppd.control.spaces import Grid, gauss, locate, radau_grid
-from casppd.control.statement import Statement
-from casppd.control.trajectory import LEAST_SIZE, Trajectory
+from casppd.control.meshes.spaces import Grid, gauss, locate, radau_grid
+from casppd.control.results.error import Estimate
+from casppd.control.results.trajectory import LEAST_SIZE, Trajectory
+from casppd.control.stating.statement import Statement
 
 LOWEST_DEGREE, HIGHEST_DEGREE = 3, 9
 NEARLY_FAILING, AIM = 0.5, 0.1  # of the tolerance; both leave room for the solution to move

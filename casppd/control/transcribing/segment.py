@@ -5,11 +5,11 @@ import numpy as np
 import scipy.sparse as sparse
 
 from casppd.arrays import Floats, Integers
-from casppd.control.elements import element_function, flow, pointwise
-from casppd.control.schemes import FiniteElements, Scheme, Shooting
-from casppd.control.spaces import Grid, locate, positions_of
-from casppd.control.statement import FUNCTION_KINDS, INPUT_KINDS, Statement
-from casppd.control.trajectory import Trajectory
+from casppd.control.meshes.schemes import FiniteElements, Scheme, Shooting
+from casppd.control.meshes.spaces import Grid, locate, positions_of
+from casppd.control.results.trajectory import Trajectory
+from casppd.control.stating.statement import FUNCTION_KINDS, INPUT_KINDS, Statement
+from casppd.control.transcribing.elements import element_function, flow, pointwise
 
 DEGREE_PER_STEP, HIGHEST_SHOOTING_DEGREE = 4, 16  # of the polynomials that show the states within an interval
 

@@ -8,9 +8,9 @@ quadrature point.
 import casadi as ca
 import numpy as np
 
-from casppd.control.schemes import FiniteElements, Scheme, Shooting
-from casppd.control.spaces import basis
-from casppd.control.statement import FUNCTION_KINDS, Statement, column, scalar_function
+from casppd.control.meshes.schemes import FiniteElements, Scheme, Shooting
+from casppd.control.meshes.spaces import basis
+from casppd.control.stating.statement import FUNCTION_KINDS, Statement, column, scalar_function
 
 RUNGE_KUTTA = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))  # each stage's offset and weight
 

@@ -8,8 +8,8 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Flags, Floats
-from casppd.control.spaces import Grid, Places, Space, locate, positions_of
-from casppd.control.statement import FUNCTION_KINDS, Statement
+from casppd.control.meshes.spaces import Grid, Places, Space, locate, positions_of
+from casppd.control.stating.statement import FUNCTION_KINDS, Statement
 
 TIME_ROUNDING = 1e-9
 LEAST_SIZE = 1e-2  # of the nominal one, so that the noise of a function that stays at zero is no error

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from casppd.arrays import Floats
-from casppd.control.spaces import Grid, Rule, Space, gauss, lobatto_nodes, radau_grid
+from casppd.control.meshes.spaces import Grid, Rule, Space, gauss, lobatto_nodes, radau_grid
 
 HIGHEST_DEGREE = 30
 FIRST_ELEMENTS = 20

@@ -6,8 +6,8 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Flags
-from casppd.control.statement import FUNCTION_KINDS, Statement, column
-from casppd.control.trajectory import Trajectory
+from casppd.control.results.trajectory import Trajectory
+from casppd.control.stating.statement import FUNCTION_KINDS, Statement, column
 
 NEAR = 1e-3  # relative, to a bound or constraint
 SHORTEST_ARC, FEWEST_ELEMENTS = 0.02, 4  # a share of the phase; a switch is shorter

@@ -10,10 +10,10 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats
-from casppd.control.model import Model
-from casppd.control.spaces import basis
-from casppd.control.statement import CONSTANT_KINDS, Statement, column, outside, scalar_function
-from casppd.control.trajectory import Trajectory
+from casppd.control.meshes.spaces import basis
+from casppd.control.results.trajectory import Trajectory
+from casppd.control.stating.model import Model
+from casppd.control.stating.statement import CONSTANT_KINDS, Statement, column, outside, scalar_function
 
 NEWTON_STEPS = 20
 TOLERANCE = 1e-9

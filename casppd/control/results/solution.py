@@ -8,14 +8,14 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats, Integers
-from casppd.control.error import Estimate, estimate_error
-from casppd.control.model import Model
-from casppd.control.phase import Phase
-from casppd.control.plotting import plot_trajectories
-from casppd.control.simulation import simulate_solution
-from casppd.control.spaces import Places, gauss, in_every_element, locate
-from casppd.control.statement import FUNCTION_KINDS, Quantity, Statement, column, outside
-from casppd.control.trajectory import Costates, Trajectory
+from casppd.control.meshes.spaces import Places, gauss, in_every_element, locate
+from casppd.control.results.error import Estimate, estimate_error
+from casppd.control.results.plotting import plot_trajectories
+from casppd.control.results.simulation import simulate_solution
+from casppd.control.results.trajectory import Costates, Trajectory
+from casppd.control.stating.model import Model
+from casppd.control.stating.phase import Phase
+from casppd.control.stating.statement import FUNCTION_KINDS, Quantity, Statement, column, outside
 
 # Gives a row for each entry, and a column for each place.
 Reader = Callable[[Places], Floats]

@@ -10,10 +10,10 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats, Integers
-from casppd.control.model import Model
-from casppd.control.schemes import Radau, Scheme, Shooting
-from casppd.control.statement import Quantity, outside
-from casppd.control.transcription import Transcription
+from casppd.control.meshes.schemes import Radau, Scheme, Shooting
+from casppd.control.stating.model import Model
+from casppd.control.stating.statement import Quantity, outside
+from casppd.control.transcribing.transcription import Transcription
 from casppd.frontend.calling.runner import Runner
 from casppd.frontend.options.reading import SOLVER_NAME, split_group
 from casppd.problem.arguments import Arguments

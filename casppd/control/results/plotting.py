@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from casppd.arrays import Floats
-from casppd.control.spaces import in_every_element
-from casppd.control.statement import FUNCTION_KINDS, Quantity
-from casppd.control.trajectory import Trajectory
+from casppd.control.meshes.spaces import in_every_element
+from casppd.control.results.trajectory import Trajectory
+from casppd.control.stating.statement import FUNCTION_KINDS, Quantity
 
 SAMPLES_PER_DEGREE = 4
 WIDTH, HEIGHT_PER_PANEL, MARGIN = 7.0, 1.6, 0.6  # inches

@@ -3,8 +3,8 @@
 import numpy as np
 
 from casppd.arrays import Floats
-from casppd.control.spaces import Grid, locate, positions_of
-from casppd.control.transcription import Transcription
+from casppd.control.meshes.spaces import Grid, locate, positions_of
+from casppd.control.transcribing.transcription import Transcription
 
 
 def _remapped(masses: Floats, old: Grid, new: Grid) -> Floats:

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from casppd.arrays import Floats
-from casppd.control.meshing import Mesh, halved, new_mesh, refined, resolving_guess
-from casppd.control.model import Model
-from casppd.control.schemes import Adaptive
-from casppd.control.singular import find_singular_arc
-from casppd.control.solution import Refinement, Solution
-from casppd.control.transcription import Transcription
-from casppd.control.warm_start import carried_over
+from casppd.control.meshes.schemes import Adaptive
+from casppd.control.refining.meshing import Mesh, halved, new_mesh, refined, resolving_guess
+from casppd.control.refining.singular import find_singular_arc
+from casppd.control.refining.warm_start import carried_over
+from casppd.control.results.solution import Refinement, Solution
+from casppd.control.stating.model import Model
+from casppd.control.transcribing.transcription import Transcription
 from casppd.frontend.options.ipopt import warm_start_options
 from casppd.frontend.options.reading import SOLVER_NAME, split_group
 from casppd.solver.state.status import Status

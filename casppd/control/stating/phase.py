@@ -6,9 +6,17 @@ from typing import Any
 
 import casadi as ca
 
-from casppd.control.model import Model
-from casppd.control.relations import Rows, read_relation
-from casppd.control.statement import CONSTANT_KINDS, FUNCTION_KINDS, Duration, Quantity, Statement, outside, sized
+from casppd.control.stating.model import Model
+from casppd.control.stating.relations import Rows, read_relation
+from casppd.control.stating.statement import (
+    CONSTANT_KINDS,
+    FUNCTION_KINDS,
+    Duration,
+    Quantity,
+    Statement,
+    outside,
+    sized,
+)
 
 
 def read_duration(duration: Any, name: str, where: str = "") -> Duration:

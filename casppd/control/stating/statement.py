@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats
-from casppd.control.relations import Rows, stacked
+from casppd.control.stating.relations import Rows, stacked
 
 FUNCTION_KINDS = ("state", "control", "algebraic")
 INPUT_KINDS, CONSTANT_KINDS = FUNCTION_KINDS[1:], ("variable", "parameter")

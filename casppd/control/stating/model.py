@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import casadi as ca
 import numpy as np
 
-from casppd.control.relations import Rows
-from casppd.control.statement import CONSTANT_KINDS, Duration, Quantity, Statement, column, outside
+from casppd.control.stating.relations import Rows
+from casppd.control.stating.statement import CONSTANT_KINDS, Duration, Quantity, Statement, column, outside
 
 
 @dataclass

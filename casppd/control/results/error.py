@@ -11,9 +11,9 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from casppd.arrays import Flags, Floats
-from casppd.control.spaces import by_degree, in_elements, lobatto_points
-from casppd.control.statement import FUNCTION_KINDS, Statement, scalar_function
-from casppd.control.trajectory import Trajectory
+from casppd.control.meshes.spaces import by_degree, in_elements, lobatto_points
+from casppd.control.results.trajectory import Trajectory
+from casppd.control.stating.statement import FUNCTION_KINDS, Statement, scalar_function
 
 EXTRA_SAMPLES = 3  # beyond twice the degree
 ACTIVE = 1e-5  # relative slack

@@ -4,13 +4,13 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats
-from casppd.control.elements import element_function
-from casppd.control.model import Model
-from casppd.control.relations import stacked
-from casppd.control.schemes import FiniteElements, Shooting
-from casppd.control.segment import Segment
-from casppd.control.spaces import Space, radau_grid, radau_points
-from casppd.control.trajectory import Costates, Trajectory
+from casppd.control.meshes.schemes import FiniteElements, Shooting
+from casppd.control.meshes.spaces import Space, radau_grid, radau_points
+from casppd.control.results.trajectory import Costates, Trajectory
+from casppd.control.stating.model import Model
+from casppd.control.stating.relations import stacked
+from casppd.control.transcribing.elements import element_function
+from casppd.control.transcribing.segment import Segment
 
 
 def _integral_weights(model: Model, trajectories: list[Trajectory], lam_g: Floats) -> list[Floats]:

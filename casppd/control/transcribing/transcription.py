@@ -8,13 +8,13 @@ import numpy as np
 import scipy.sparse as sparse
 
 from casppd.arrays import Floats
-from casppd.control.costates import find_costates
-from casppd.control.model import Model
-from casppd.control.relations import stacked
-from casppd.control.schemes import FiniteElements, Scheme
-from casppd.control.segment import Block, Segment
-from casppd.control.solution import Solution
-from casppd.control.spaces import Grid
+from casppd.control.meshes.schemes import FiniteElements, Scheme
+from casppd.control.meshes.spaces import Grid
+from casppd.control.results.solution import Solution
+from casppd.control.stating.model import Model
+from casppd.control.stating.relations import stacked
+from casppd.control.transcribing.costates import find_costates
+from casppd.control.transcribing.segment import Block, Segment
 from casppd.frontend.options.reading import copy_options, same_options
 from casppd.frontend.penalty_form import Penalty, PenaltySolver
 

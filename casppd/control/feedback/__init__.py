@@ -1,0 +1,1 @@
+"""Solving again at every sample: the controller and the estimator."""

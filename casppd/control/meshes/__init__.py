@@ -1,0 +1,1 @@
+"""Piecewise polynomials, and the schemes that choose them."""

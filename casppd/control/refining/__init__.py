@@ -1,0 +1,1 @@
+"""Solving on meshes that are refined until the error is small."""

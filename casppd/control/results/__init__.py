@@ -1,0 +1,1 @@
+"""Reading, judging and simulating a solved problem."""

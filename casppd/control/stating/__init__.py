@@ -1,0 +1,1 @@
+"""What the user says about a problem: its phases, quantities and constraints."""
