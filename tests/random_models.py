@@ -63,7 +63,7 @@ SMOOTH = {
     **{name: lambda A, B, name=name: getattr(ca, name)(A) for name in ["sin", "cos", "tanh", "atan", "asinh", "erf"]},
     **{name: lambda A, B, name=name: getattr(ca, name)(3 * ca.sin(A)) for name in ["exp", "expm1", "sinh", "cosh"]},
     **{name: lambda A, B, name=name: getattr(ca, name)(positive(A)) for name in ["log", "log10", "sqrt"]},
-    "erfinv": lambda A, B: ca.erfinv(0.75 * inside(A)),  # below -0.7 CasADi's is only an approximation
+    "erfinv": lambda A, B: ca.erfinv(0.3 * inside(A)),  # further out CasADi's is only an approximation
     "acosh": lambda A, B: ca.acosh(1 + positive(A)),
     "arithmetic": lambda A, B: (2 * A - B) * -A + B / positive(A) + 1 / positive(B),
     "powers": lambda A, B: positive(A) ** inside(B) + A**3 + positive(B) ** -1.5 + 2 ** inside(A),

@@ -1,15 +1,19 @@
 """Optimal control: state a continuous-time problem, transcribe it and solve it."""
 
+from casppd.control import storage as _storage
 from casppd.control.feedback.controller import Controller
+from casppd.control.feedback.estimator import Estimator
 from casppd.control.meshes.schemes import Adaptive, FiniteElements, Radau, Shooting
 from casppd.control.problem import Problem
 from casppd.control.results.solution import Solution
+from casppd.control.stating.numbers import ramp
 from casppd.control.stating.phase import Phase
 from casppd.control.transcribing.transcription import Transcription
 
 __all__ = [
     "Adaptive",
     "Controller",
+    "Estimator",
     "FiniteElements",
     "Phase",
     "Problem",
@@ -17,4 +21,7 @@ __all__ = [
     "Shooting",
     "Solution",
     "Transcription",
+    "ramp",
 ]
+
+_storage.register()

@@ -7,12 +7,14 @@ from typing import Any
 import casadi as ca
 
 from casppd.control.feedback.controller import Controller
+from casppd.control.feedback.estimator import Estimator
 from casppd.control.meshes.schemes import Adaptive, Radau, Scheme
 from casppd.control.refining.adaptive import solve_adaptively
 from casppd.control.results.simulation import simulate_guess
 from casppd.control.results.solution import Solution
 from casppd.control.stating.model import Model
-from casppd.control.stating.phase import Phase, read_duration
+from casppd.control.stating.numbers import finite_number, sized
+from casppd.control.stating.phase import Phase, as_symbolic, read_duration
 from casppd.control.stating.statement import outside
 from casppd.control.transcribing.transcription import Transcription
 
@@ -20,14 +22,21 @@ ALARMING_ERROR = 1e-2
 
 
 class Problem(Phase):
-    """A problem, which is also its own first phase, from 0 to `final_time`.
+    """A problem, which is also its own first phase, from `initial_time` to `final_time`.
 
     `final_time` is a number, or (lower, guess, upper) if it is free. Expressions are CasADi's MX.
     """
 
-    def __init__(self, final_time: float | tuple[float, float, float] = 1.0, *, name: str = "first") -> None:
-        super().__init__(Model(), name, read_duration(final_time, "final_time"), None)
+    def __init__(
+        self, final_time: float | tuple[float, float, float] = 1.0, *, name: str = "first", initial_time: float = 0.0
+    ) -> None:
+        start = finite_number(initial_time, "initial_time")
+        super().__init__(Model(initial_time=start), name, read_duration(final_time, "final_time", start=start), None)
         self._phases: list[Phase] = [self]
+
+    def __repr__(self) -> str:
+        later = f"; then {', '.join(phase.name for phase in self._phases[1:])}" if len(self._phases) > 1 else ""
+        return f"Problem({self._contents()}{later})"
 
     def phase(self, name: str, duration: float | tuple[float, float, float] = 1.0, after: Phase | None = None) -> Phase:
         """A further phase, which begins when `after` ends: by default, the last that was added."""
@@ -41,21 +50,21 @@ class Problem(Phase):
 
     def minimize(self, objective: Any, *, nominal: float = 1.0) -> None:
         """The cost, in terms of constants and of any phase's `integral`, `initial` and `final`."""
-        model, objective = self._model, ca.MX(objective)
+        model, objective = self._model, as_symbolic(objective, "The objective")
         if objective.numel() != 1:
             raise ValueError(f"The objective must be a scalar, but has shape {objective.shape}")
         for name in map(model.describe, outside(objective, model.endpoint_inputs())):
             raise ValueError(f"The objective must be one number, but contains {name}; use integral(...) or final(...)")
-        if not 0.0 < nominal < math.inf:
+        if not 0.0 < sized(nominal, 1, "nominal of the objective")[0] < math.inf:
             raise ValueError(f"nominal of the objective must be positive and finite, not {nominal}")
         model.objective, model.objective_nominal = objective, nominal
 
-    def set_initial(self, target: ca.MX | Solution, guess: Any = None) -> None:
-        """The guess for one symbol, a constant or a function of t; or all guesses from an earlier solution."""
+    def set_initial(self, target: ca.MX | str | Solution, guess: Any = None, *, times: Any = None) -> None:
+        """The guess for one symbol, as for a phase; or all guesses from an earlier solution."""
         if isinstance(target, Solution):
             target._lend(self._model)
         else:
-            super().set_initial(target, guess)
+            super().set_initial(target, guess, times=times)
 
     def simulate_guess(self) -> None:
         """Guess the states by integrating from the initial conditions under the guess for the controls."""
@@ -88,3 +97,19 @@ class Problem(Phase):
     ) -> Controller:
         """Model predictive control over this problem's horizon. `deadline` is in seconds, for one step."""
         return Controller(self._model.frozen(), scheme, opts or {}, deadline)
+
+    def estimator(
+        self,
+        scheme: Scheme,
+        measured: Any,
+        measurement_noise: Any,
+        process_noise: Any,
+        prior: tuple[Any, Any],
+        opts: dict[str, Any] | None = None,
+    ) -> Estimator:
+        """Moving-horizon estimation of the states and variables, with a sample of `measured` at each interval.
+
+        The noises are covariances. `prior` is the mean and the covariance at the first sample.
+        """
+        measured = ca.vec(ca.densify(self._without_rates(measured, "estimator")))
+        return Estimator(self._model.frozen(), scheme, measured, measurement_noise, process_noise, prior, opts or {})

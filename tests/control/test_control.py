@@ -163,7 +163,7 @@ def test_plot_draws_each_function():
         (lambda ocp, x, u: ocp.set_der(x, u), "state 'x' has size 2, but its derivative has 1"),
         (lambda ocp, x, u: ocp.set_der(u, u), "whole state of this problem, not u"),
         (lambda ocp, x, u: ocp.set_der(x, ca.MX.sym("stranger", 2)), "contains stranger"),
-        (lambda ocp, x, u: ocp.der(u), "u is none"),
+        (lambda ocp, x, u: ocp.der(ocp.algebraic("z")), "z is none"),
         (lambda ocp, x, u: ocp.state("x"), "'x' is taken"),
         (lambda ocp, x, u: ocp.state("y", 2, lower=[0, 0, 0]), "lower of state 'y' has 3 entries"),
         (lambda ocp, x, u: ocp.control("v", lower=1, upper=0), "control 'v' has lower"),

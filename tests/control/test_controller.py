@@ -1,5 +1,7 @@
 import itertools
+import pickle
 
+import casadi as ca
 import numpy as np
 import pytest
 
@@ -37,12 +39,13 @@ def test_closed_loop_follows_a_reference_that_varies():
     assert controller.step([0.0])[0] == pytest.approx(dense_plan(0, 0.5)[0], abs=1e-6)
 
 
-def test_radau_holds_the_mean_of_the_first_interval():
+def test_radau_plans_as_shooting_does():
     u = tracker()[0].controller(control.Radau(N)).step([0.0], reference=1)
     assert u[0] == pytest.approx(dense_plan(0, 1)[0], rel=1e-2)
 
 
-def test_after_failed_steps_it_follows_its_last_good_plan_and_recovers():
+def test_after_failed_steps_it_follows_its_last_good_plan_and_recovers(monkeypatch):
+    monkeypatch.setattr("casppd.control.feedback.relaxation.Relaxation.solve", lambda *arguments: None)
     controller, plan = tracker(upper=1)[0].controller(control.Shooting(N)), dense_plan(0, 0.5)
     controller.step([0.0])
     for age in (1, 2):
@@ -91,3 +94,46 @@ def test_bad_input_is_named_and_leaves_it_usable():
     ocp.subject_to(ocp.initial(x) == 0)
     with pytest.raises(ValueError, match=r"remove the condition on initial\(x\)"):
         ocp.controller(control.Shooting(N))
+
+
+def follower(scheme, limit=None):
+    """x' = u follows the time, or else a signal."""
+    ocp = control.Problem(final_time=1.0)
+    x, u = ocp.state("x"), ocp.control("u", guess=0.25)
+    ocp.set_der(x, u)
+    ocp.minimize(ocp.integral((x - ocp.signal("goal", [0, 100], [0, 100])) ** 2) + ocp.final((x - ocp.t) ** 2))
+    if limit:
+        ocp.subject_to(ca.Opti.bounded(-limit, ocp.der(u), limit))
+    return ocp.controller(scheme)
+
+
+@pytest.mark.parametrize("scheme", [control.Shooting(10), control.Radau(10)], ids=repr)
+def test_time_and_signals_are_read_from_now(scheme):
+    controller = follower(scheme)
+    assert controller.step({"x": 40}, time=40) == pytest.approx(1)
+    assert controller.plan.value("x", 40.75) == pytest.approx(40.75) and controller.plan.objective < 1e-12
+    with pytest.warns(UserWarning, match="signal 'goal' is given from t = 0 to 100"):
+        controller.step([99.5], time=99.5)
+
+
+@pytest.mark.parametrize("scheme", [control.Shooting(10), control.Radau(10)], ids=repr)
+def test_a_rate_limit_starts_from_the_last_move(scheme):
+    controller = follower(scheme, limit=2)
+    np.testing.assert_allclose([controller.step([-50])[0] for _ in range(2)], [0.45, 0.65], atol=1e-6)
+    assert (pickle.loads(pickle.dumps(controller)).step([-40]) == controller.step([-40])).all()
+    controller.reset(controls=[-3])
+    assert controller.plan is None and controller.step([-50]) == pytest.approx(-2.8)
+
+
+def test_an_infeasible_step_violates_the_limit_least():
+    controller = tracker(upper=1)[0].controller(control.Shooting(N))
+    assert controller.step([5.0])[0] == pytest.approx(-4, abs=1e-5)
+    stats = controller.stats()
+    assert stats["infeasible"] and not stats["success"] and not stats["fallback"]
+
+
+def test_a_plant_too_stiff_for_shooting_warns():
+    ocp = control.Problem()
+    ocp.set_der(x := ocp.state("x"), 1e3 * (ocp.control("u") - x))
+    with pytest.warns(UserWarning, match="too stiff"):
+        ocp.controller(control.Shooting(3)).step([1])

@@ -1,5 +1,7 @@
 """The ways to turn a control problem into a nonlinear program."""
 
+import copy
+import functools
 import math
 import numbers
 from typing import Any
@@ -7,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from casppd.arrays import Floats
-from casppd.control.meshes.spaces import Grid, Rule, Space, gauss, lobatto_nodes, radau_grid
+from casppd.control.meshes.spaces import Grid, Space, lobatto_nodes, radau_grid, twice_gauss
 
 HIGHEST_DEGREE = 30
 FIRST_ELEMENTS = 20
@@ -39,12 +41,24 @@ def _read_mesh(elements: Any, name: str = "elements") -> Floats:
 class Scheme:
     mesh: Floats  # of [0, 1]
     degree: int
-    _grid: Grid
+    _is_held = False  # whether the controls are constant in each element
+    _may_gain_points = False
 
     def __init__(self, elements: Any, degree: int) -> None:
         if not isinstance(degree, numbers.Integral) or not 1 <= degree <= HIGHEST_DEGREE:
             raise ValueError(f"degree must be an integer from 1 to {HIGHEST_DEGREE}, not {degree!r}")
         self.mesh, self.degree = _read_mesh(elements), int(degree)
+        self._may_gain_points = isinstance(elements, numbers.Integral)
+
+    @functools.cached_property
+    def _grid(self) -> Grid:
+        return radau_grid(self.mesh, np.full(len(self.mesh) - 1, self.degree))
+
+    def _with(self, **changes: Any) -> "Scheme":
+        changed = copy.copy(self)
+        vars(changed).pop("_grid", None)
+        vars(changed).update(changes)
+        return changed
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({len(self.mesh) - 1} elements, degree {self.degree})"
@@ -58,11 +72,6 @@ class Radau(Scheme):
 
     def __init__(self, elements: Any = 50, degree: int = 3) -> None:
         super().__init__(elements, degree)
-        self._grid = radau_grid(self.mesh, np.full(len(self.mesh) - 1, self.degree))
-
-
-def _twice_gauss(degree: int) -> Rule:
-    return gauss(2 * degree)
 
 
 class FiniteElements(Scheme):
@@ -73,13 +82,17 @@ class FiniteElements(Scheme):
 
     def __init__(self, elements: Any = 40, degree: int = 4, *, omega: float = 1e-6, rho: float = 1e-6) -> None:
         super().__init__(elements, degree)
-        if not 0.0 < omega < math.inf:
+        if not isinstance(omega, numbers.Real) or not 0.0 < float(omega) < math.inf:
             raise ValueError(f"omega must be a positive number, not {omega!r}")
-        if not 0.0 <= rho < math.inf:
+        if not isinstance(rho, numbers.Real) or not 0.0 <= float(rho) < math.inf:
             raise ValueError(f"rho must be a number of at least 0, not {rho!r}")
-        self.omega, self.rho = omega, rho
+        self.omega: float = omega
+        self.rho: float = rho
+
+    @functools.cached_property
+    def _grid(self) -> Grid:
         space = Space(self.mesh, np.full(len(self.mesh) - 1, self.degree), lobatto_nodes)
-        self._grid = Grid(space, space, _twice_gauss)
+        return Grid(space, space, twice_gauss)
 
 
 class Shooting(Scheme):
@@ -90,7 +103,6 @@ class Shooting(Scheme):
 
     def __init__(self, intervals: Any, steps: int = 1) -> None:
         self.mesh, self.degree, self.steps = _read_mesh(intervals, "intervals"), 1, _read_count(steps, "steps")
-        self._grid = radau_grid(self.mesh, np.full(len(self.mesh) - 1, 1))
 
     def __repr__(self) -> str:
         return f"Shooting({len(self.mesh) - 1} intervals, {self.steps} steps each)"

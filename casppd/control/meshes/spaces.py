@@ -3,13 +3,16 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
 from numpy.polynomial import legendre
 
 from casppd.arrays import Floats, Integers
+
+NUDGE = 1e-10  # of the phase
+CROWDED = 0.2  # of an element's width
 
 
 class Rule(NamedTuple):
@@ -30,6 +33,10 @@ class Places(NamedTuple):
 def gauss(count: int) -> Rule:
     points, weights = legendre.leggauss(count)
     return Rule((points + 1) / 2, weights / 2)
+
+
+def twice_gauss(degree: int) -> Rule:
+    return gauss(2 * degree)
 
 
 @cache
@@ -83,6 +90,18 @@ def locate(mesh: Floats, positions: Floats) -> Places:
 
 def positions_of(mesh: Floats, places: Places) -> Floats:
     return mesh[places.element] + places.local * np.diff(mesh)[places.element]
+
+
+def inside(start: Any, width: Any, local: Any) -> Any:
+    """A position at which to read data. It is just inside its element, and so on this side of a jump at either end."""
+    return start + NUDGE + local * (width - 2 * NUDGE)
+
+
+def with_points(mesh: Floats, points: Floats) -> Floats:
+    """An inner point of the mesh gives way to a new one that is close."""
+    places = locate(mesh, points)
+    crowded = np.concatenate((places.element[places.local < CROWDED], places.element[places.local > 1 - CROWDED] + 1))
+    return np.union1d(np.delete(mesh, crowded[(crowded > 0) & (crowded < len(mesh) - 1)]), points)
 
 
 def basis(nodes: Floats, local: Floats, derivative: bool = False) -> Floats:
@@ -179,6 +198,11 @@ class Grid:
     @cached_property
     def weights(self) -> Floats:
         return self.local_weights * np.diff(self.mesh)[self.places.element]
+
+    def with_points(self, points: Floats) -> "Grid":
+        """For Radau collocation."""
+        mesh = with_points(self.mesh, points)
+        return radau_grid(mesh, self.degrees[locate(self.mesh, (mesh[:-1] + mesh[1:]) / 2).element])
 
     def with_states_of(self, degrees: Integers) -> "Grid":
         """For states that were integrated, and not collocated."""

@@ -30,7 +30,8 @@ def _linear_controls(statement: Statement) -> list[int]:
         ca.which_depends(moving, controls, 1, False),
         ca.which_depends(ca.vec(slopes), controls, 1, False),
     )
-    return [k for k in range(controls.numel()) if is_used[k] and not is_curved[k]]
+    is_plain = [each.name not in statement.rates for each in statement.of_kind("control") for _ in range(each.size)]
+    return [k for k in range(controls.numel()) if is_used[k] and is_plain[k] and not is_curved[k]]
 
 
 def _held(trajectory: Trajectory, component: int) -> Flags:

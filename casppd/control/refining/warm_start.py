@@ -19,7 +19,7 @@ def carried_over(old: Transcription, result: dict[str, Floats], new: Transcripti
     x, lam_x, lam_g = result["x"], result["lam_x"], result["lam_g"]
     (x0, lam_x0), lam_g0 = np.zeros((2, new.nlp["x"].numel())), np.zeros(new.nlp["g"].numel())
     x0[new._variables.index], lam_x0[new._variables.index] = x[old._variables.index], lam_x[old._variables.index]
-    conditions = len(lam_g) - sum(segment.row_index.size for segment in old._segments)
+    conditions = len(old._conditions.lower)
     lam_g0[:conditions] = lam_g[:conditions]
     for source, target in zip(old._segments, new._segments, strict=True):
         before, after = source.grid, target.grid

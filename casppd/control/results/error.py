@@ -12,10 +12,10 @@ from numpy.polynomial import legendre
 
 from casppd.arrays import Flags, Floats
 from casppd.control.meshes.spaces import by_degree, in_elements, lobatto_points
+from casppd.control.results.time_data import EXTRA_SAMPLES
 from casppd.control.results.trajectory import Trajectory
 from casppd.control.stating.statement import FUNCTION_KINDS, Statement, scalar_function
 
-EXTRA_SAMPLES = 3  # beyond twice the degree
 ACTIVE = 1e-5  # relative slack
 NEGLIGIBLE_INTEGRAL = 1e-6
 
@@ -72,6 +72,8 @@ def _largest(values: Floats) -> Floats:
 
 def estimate_error(trajectory: Trajectory) -> Estimate:
     statement, grid, sizes = trajectory.statement, trajectory.grid, trajectory.sizes
+    if statement.is_discrete:  # nothing lies between its points
+        return Estimate(*np.zeros((3, len(grid.degrees))))
     gauge, widths, n = statement.once(_gauge), np.diff(grid.mesh), len(trajectory.states)
     drift, variation, swing = np.zeros((3, len(widths)))
     quadrature, magnitude = np.zeros((2, len(statement.integrals), len(widths)))
@@ -105,4 +107,5 @@ def estimate_error(trajectory: Trajectory) -> Estimate:
         is_smooth = gauge.is_equation[:, None] | (slack <= ACTIVE * scale)
         quadrature /= np.maximum(magnitude.sum(axis=1, keepdims=True), NEGLIGIBLE_INTEGRAL)
         smooth = np.maximum.reduce([drift, _largest(quadrature), _largest(np.where(is_smooth, excess / scale, 0.0))])
+        smooth = np.maximum(smooth, trajectory.data.unseen(grid))
         return Estimate(smooth, _largest(np.where(is_smooth, 0.0, excess / scale)), variation)

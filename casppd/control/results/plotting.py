@@ -8,7 +8,7 @@ import numpy as np
 from casppd.arrays import Floats
 from casppd.control.meshes.spaces import in_every_element
 from casppd.control.results.trajectory import Trajectory
-from casppd.control.stating.statement import FUNCTION_KINDS, Quantity
+from casppd.control.stating.statement import Quantity
 
 SAMPLES_PER_DEGREE = 4
 WIDTH, HEIGHT_PER_PANEL, MARGIN = 7.0, 1.6, 0.6  # inches
@@ -17,7 +17,7 @@ WIDTH, HEIGHT_PER_PANEL, MARGIN = 7.0, 1.6, 0.6  # inches
 def _curve(trajectory: Trajectory, quantity: Quantity) -> Floats:
     """The times, and then a row for each component."""
     places = in_every_element(trajectory.grid.degrees, lambda d: np.linspace(0.0, 1.0, SAMPLES_PER_DEGREE * d + 1))
-    return np.vstack((trajectory.times(places), trajectory.evaluate(quantity.symbol, places)))
+    return np.vstack((trajectory.times(places), trajectory.evaluate(quantity.symbol, places, True)))
 
 
 def _joined(curves: list[Floats]) -> Floats:
@@ -35,9 +35,9 @@ def plot_trajectories(trajectories: list[Trajectory], names: tuple[str, ...], ax
         raise ImportError("Plotting needs matplotlib: install casppd with its 'plot' extra") from error
     functions: dict[str, list[tuple[Trajectory, Quantity]]] = {}
     for trajectory in trajectories:
-        for quantity in trajectory.statement.of_kind(*FUNCTION_KINDS):
+        for quantity in trajectory.statement.of_kind("state", "control", "algebraic", "signal"):
             functions.setdefault(quantity.name, []).append((trajectory, quantity))
-    names = names or tuple(functions)
+    names = names or tuple(name for name, own in functions.items() if own[0][1].kind != "signal")
     for name in set(names) - set(functions):
         raise ValueError(f"The problem has no function of time named {name!r}, only {', '.join(functions)}")
     if axes is None:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +11,19 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats
-from casppd.control.meshes.spaces import basis
+from casppd.control.meshes.spaces import NUDGE, Places, basis, inside, radau_grid
+from casppd.control.results.time_data import TimeData
 from casppd.control.results.trajectory import Trajectory
 from casppd.control.stating.model import Model
-from casppd.control.stating.statement import CONSTANT_KINDS, Statement, column, outside, scalar_function
+from casppd.control.stating.statement import (
+    CONSTANT_KINDS,
+    STEERING_KINDS,
+    Statement,
+    column,
+    outside,
+    scalar_function,
+    with_signals,
+)
 
 NEWTON_STEPS = 20
 TOLERANCE = 1e-9
@@ -36,9 +46,9 @@ def _root_finder(residual: ca.MX, unknown: ca.MX, known: list[ca.MX]) -> Callabl
 
 
 def _rates_and_algebraics(statement: Statement) -> Callable[..., Floats]:
-    """(their guess, t, states, controls, constants) -> both, stacked"""
+    """(their guess, t, states, controls, constants and signals) -> both, stacked"""
     time, _, rates, constants = statement.pointwise_inputs()
-    known = [time, statement.stack("symbol", "state"), statement.stack("symbol", "control"), constants]
+    known = [time, statement.stack("symbol", "state"), statement.stack("symbol", *STEERING_KINDS), constants]
     if statement.is_explicit():
         function = scalar_function("dynamics", known, [statement.velocities()])
         return lambda _, *values: function(*values).full().ravel()
@@ -47,20 +57,35 @@ def _rates_and_algebraics(statement: Statement) -> Callable[..., Floats]:
     return _root_finder(column(equations + statement.equations()), unknowns, known)
 
 
-def _integrate(slope: Callable[[float, Floats], Floats], span: Any, state: Floats, sizes: Floats) -> Any:
-    """SciPy's result. It fails where the dynamics are not finite, at which LSODA would try for ever."""
-    from scipy.integrate import solve_ivp  # slow to import
+def _integrate(slope: Callable[[float, Floats], Floats], edges: Floats, state: Floats, sizes: Floats) -> Any:
+    """The states as a function of time, integrated from edge to edge so that no step passes over the data's features.
 
-    def checked(t: float, x: Floats) -> Floats:
-        rates = slope(t, x)
+    It fails where the dynamics are not finite, at which LSODA would try for ever.
+    """
+    from scipy.integrate import OdeSolution, solve_ivp  # slow to import
+
+    def checked(t: float, x: Floats, first: float, last: float) -> Floats:
+        rates = slope(min(max(t, first + NUDGE), last - NUDGE), x)
         if not np.isfinite(rates).all():
             raise FloatingPointError(t)
         return rates
 
-    result = solve_ivp(checked, span, state, "LSODA", dense_output=True, rtol=TOLERANCE, atol=TOLERANCE * sizes)
-    if not result.success or not np.isfinite(result.y).all():
-        raise FloatingPointError(result.t[-1])
-    return result
+    parts = []
+    for span in itertools.pairwise(edges):
+        result = solve_ivp(checked, span, state, "LSODA", None, True, args=span, rtol=TOLERANCE, atol=TOLERANCE * sizes)
+        if not result.success or not np.isfinite(result.y).all():
+            raise FloatingPointError(result.t[-1])
+        state = result.y[:, -1]
+        parts.append(result.sol)
+    return OdeSolution(edges, parts)
+
+
+def _scaled(slope: Callable[[float, Floats], Floats], factor: float) -> Callable[[float, Floats], Floats]:
+    return lambda fraction, x: factor * slope(fraction, x)
+
+
+def _edges(data: TimeData) -> Floats:
+    return data.resolving(radau_grid(np.array([0.0, 1.0]), np.ones(1, np.int64))).mesh
 
 
 def _initial_state(model: Model, statement: Statement, constants: Floats) -> Floats:
@@ -69,6 +94,11 @@ def _initial_state(model: Model, statement: Statement, constants: Floats) -> Flo
     if statement.parent is not None:
         known.append(model.phases[statement.parent].stack("end", "state"))
         values.append(model.phases[statement.parent].guesses(np.ones(1), "state"))
+    time = np.full(1, statement.span(constants)[0])
+    clock = {f"initial({each.name})": each.table(time) for each in statement.of_kind("signal")} | {"initial(t)": time}
+    for sample in (each for each in statement.samples if each.symbol.name() in clock):
+        known.append(sample.symbol)
+        values.append(clock[sample.symbol.name()])
     equations = (rows.expression for rows in model.conditions() if not rows.lower.any())
     find = _root_finder(column(each for each in equations if not outside(each, [start, *known])), start, known)
     return find(statement.guesses(np.zeros(1), "state")[:, 0], *values)
@@ -78,26 +108,29 @@ def _guess_phase(model: Model, statement: Statement) -> None:
     constants, count = statement.constants(*CONSTANT_KINDS), len(statement.stack("nominal", "state"))
     (start, horizon), find = statement.span(constants), _rates_and_algebraics(statement)
     first_try = np.concatenate((np.zeros(count), statement.constants("algebraic")))
-    control_guesses = [control.guess for control in statement.of_kind("control")]
+    tables = statement.tables()
+    if statement.is_discrete:
+        raise ValueError("simulate_guess needs dynamics from set_der, since only a scheme says how long a step is")
 
-    def unknowns(t: float, x: Floats) -> Floats:
-        u = [guess(np.array([(t - start) / horizon]), np.array([t]))[:, 0] for guess in control_guesses]
-        return find(first_try, t, x, np.concatenate([np.zeros(0), *u]), constants)
+    def unknowns(fraction: float, x: Floats) -> Floats:
+        time = np.full(1, start + fraction * horizon)
+        controls = statement.guesses(np.full(1, fraction), *STEERING_KINDS)
+        return find(first_try, time, x, controls, with_signals(constants[:, None], tables, time))
 
     state, sizes = _initial_state(model, statement, constants), statement.stack("nominal", "state")
+    edges = _edges(TimeData(statement, constants, tables))
     try:
-        result = _integrate(lambda t, x: unknowns(t, x)[:count], (start, start + horizon), state, sizes)
+        states = _integrate(lambda fraction, x: horizon * unknowns(fraction, x)[:count], edges, state, sizes)
     except FloatingPointError as error:
         raise ValueError(
-            f"The simulation failed before t = {error.args[0]:g}; give another guess for the controls"
+            f"The simulation failed before t = {start + error.args[0] * horizon:g}; give another guess for the controls"
         ) from None
 
     def part(rows: slice) -> Callable[[Floats, Floats], Floats]:
         def over_time(fractions: Floats, _: Floats) -> Floats:
-            times = start + fractions * horizon
-            values = result.sol(times)
+            values = states(fractions)
             if rows.start >= count:
-                values = np.column_stack([unknowns(t, x) for t, x in zip(times, values.T, strict=True)])
+                values = np.column_stack([unknowns(at, x) for at, x in zip(fractions, values.T, strict=True)])
             return np.asarray(values[rows])
 
         return over_time
@@ -114,31 +147,33 @@ def simulate_guess(model: Model) -> None:
 
 def _simulate_phase(solved: Trajectory, state: Floats) -> Trajectory:
     """Element by element, since the controls may jump. From a failure on, the states are NaN."""
-    statement, times, count = solved.statement, solved.mesh_times, len(solved.states)
-    grid, find = solved.grid.with_states_of(solved.grid.degrees + EXTRA_DEGREE), _rates_and_algebraics(statement)
+    statement, mesh, count = solved.statement, solved.grid.mesh, len(solved.states)
+    extra = 0 if statement.is_discrete else EXTRA_DEGREE
+    grid, find = solved.grid.with_states_of(solved.grid.degrees + extra), _rates_and_algebraics(statement)
     states, controls = (
         np.full((count, len(grid.states.positions())), np.nan),
-        len(statement.stack("nominal", "control")),
+        len(statement.stack("nominal", *STEERING_KINDS)),
     )
-    states[:, 0] = state
+    states[:, 0], edges = state, _edges(solved.data)
 
-    def slope(k: int, local: float, x: Floats) -> Floats:
-        weights = basis(grid.inputs.nodes(int(grid.inputs.degrees[k])), np.array([local]))[0]
-        inputs, width = (
-            solved.inputs[:, grid.inputs.coefficients_of(np.array([k]))[0]] @ weights,
-            times[k + 1] - times[k],
-        )
-        first_try = np.concatenate((np.zeros(count), inputs[controls:]))
-        return np.asarray(
-            width * find(first_try, times[k] + local * width, x, inputs[:controls], solved.constants)[:count]
-        )
+    def dynamics(k: int, fraction: float, x: Floats) -> Floats:
+        local = np.full(1, (fraction - mesh[k]) / (mesh[k + 1] - mesh[k]))
+        weights = basis(grid.inputs.nodes(int(grid.inputs.degrees[k])), local)[0]
+        inputs = solved.inputs[:, grid.inputs.coefficients_of(np.array([k]))[0]] @ weights
+        time, given = solved.given_at(Places(np.array([k]), local), is_inside=False)
+        return find(np.concatenate((np.zeros(count), inputs[controls:])), time, x, inputs[:controls], given)[:count]
 
     with contextlib.suppress(FloatingPointError):
         for k in range(len(grid.degrees) if np.isfinite(state).all() else 0):
-            columns = grid.states.coefficients_of(np.array([k]))[0]
-            result = _integrate(functools.partial(slope, k), (0.0, 1.0), states[:, columns[0]], solved.sizes[:count])
-            states[:, columns[1:]] = result.sol(grid.states.nodes(int(grid.degrees[k]))[1:])
-    return dataclasses.replace(solved, grid=grid, states=states, integrals=None)
+            columns, slope = grid.states.coefficients_of(np.array([k]))[0], functools.partial(dynamics, k)
+            if statement.is_discrete:
+                states[:, columns[1]] = slope(inside(mesh[k], 1.0, 0.0), states[:, columns[0]])
+                continue
+            own = np.r_[mesh[k], edges[(edges > mesh[k] + 3 * NUDGE) & (edges < mesh[k + 1] - 3 * NUDGE)], mesh[k + 1]]
+            reached = _integrate(_scaled(slope, solved.horizon), own, states[:, columns[0]], solved.sizes[:count])
+            states[:, columns[1:]] = reached(grid.states.positions()[columns[1:]])
+    integrals = solved.integrals if statement.is_discrete else None
+    return dataclasses.replace(solved, grid=grid, states=states, integrals=integrals)
 
 
 def simulate_solution(model: Model, trajectories: list[Trajectory]) -> list[Trajectory]:

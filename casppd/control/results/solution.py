@@ -13,8 +13,10 @@ from casppd.control.results.error import Estimate, estimate_error
 from casppd.control.results.plotting import plot_trajectories
 from casppd.control.results.simulation import simulate_solution
 from casppd.control.results.trajectory import Costates, Trajectory
+from casppd.control.stating.copying import Copyable
 from casppd.control.stating.model import Model
-from casppd.control.stating.phase import Phase
+from casppd.control.stating.numbers import numerical
+from casppd.control.stating.phase import Phase, as_symbolic
 from casppd.control.stating.statement import FUNCTION_KINDS, Quantity, Statement, column, outside
 
 # Gives a row for each entry, and a column for each place.
@@ -48,7 +50,7 @@ def _stretched(trajectory: Trajectory, quantity: Quantity) -> Callable[[Floats, 
     return lambda fractions, _: trajectory.evaluate(quantity.symbol, locate(trajectory.grid.mesh, fractions))
 
 
-class Solution:
+class Solution(Copyable):
     """Piecewise polynomials in the problem's own units, over all phases or over one."""
 
     def __init__(
@@ -75,8 +77,8 @@ class Solution:
 
     @property
     def objective(self) -> float:
-        """The cost as stated, without penalty or regulariser."""
-        return float(self.value(self._model.objective))
+        """The cost as stated, with that of soft constraints, but without the terms of finite elements."""
+        return float(self.value(self._model.cost))
 
     @functools.cached_property
     def _estimates(self) -> list[Estimate]:
@@ -113,7 +115,7 @@ class Solution:
 
     def _read(self, readers: dict[Trajectory, Reader], size: int, t: Any) -> Any:
         """Each time is taken from the first trajectory that covers it."""
-        times = np.asarray(self.mesh if t is None else t, float)
+        times = self.mesh if t is None else numerical(t, "t")
         values, is_open = np.full((size, times.size), np.nan), np.ones(times.size, bool)
         for trajectory, reader in readers.items():
             chosen = is_open & trajectory.covers(times.ravel())
@@ -127,6 +129,7 @@ class Solution:
     def _named(self, name: str) -> Quantity:
         phases = [trajectory.statement for trajectory in self._trajectories]
         known = [*(each for phase in phases for each in phase.quantities), *phases[0].shared]
+        known = [each for each in known if not each.is_hidden]
         for quantity in known:
             if quantity.name == name:
                 return quantity
@@ -134,13 +137,27 @@ class Solution:
             f"The problem has nothing named {name!r}, only {', '.join(dict.fromkeys(q.name for q in known))}"
         )
 
+    def _symbolic(self, expression: Any) -> ca.MX:
+        if isinstance(expression, list | tuple):
+            return column(map(ca.vec, map(self._symbolic, expression)))
+        if not isinstance(expression, str):
+            return as_symbolic(expression, "The argument of value")
+        quantity = self._named(expression)
+        is_final_time = quantity is self._model.phases[0].horizon
+        return (
+            quantity.symbol + self._model.initial_time
+            if is_final_time
+            else ca.reshape(quantity.symbol, *quantity.shape)
+        )
+
     def value(self, expression: Any, t: Any = None) -> Any:
-        """An expression, or the quantity of that name, at the time or times t: by default at `mesh`.
+        """An expression, the quantity of that name, or a list of those, at the time or times t: by default at `mesh`.
 
         Time is the last axis. A constant needs no t, and a scalar has no first axis. In another phase a symbol stands
         for its namesake; at a point of `mesh` where it has none, the value is NaN.
         """
-        expression = self._named(expression).symbol if isinstance(expression, str) else ca.MX(expression)
+        expression = self._symbolic(expression)
+        is_matrix = min(expression.shape) > 1 and expression.is_valid_input() and len(ca.symvar(expression)) == 1
         totals, constants = self._model.endpoint_inputs()
         if ca.depends_on(expression, totals):
             known = np.concatenate([trajectory.totals() for trajectory in self._whole])
@@ -148,8 +165,9 @@ class Solution:
         varying = outside(expression, [constants])
         if not varying:
             everywhere = {each: functools.partial(each.evaluate, expression) for each in self._trajectories}
-            return self._read(dict(everywhere), expression.numel(), self.initial_time if t is None else t)
-        owner = self._model.owner(varying[0]) or self._model.phases[0]
+            values = self._read(dict(everywhere), expression.numel(), self.initial_time if t is None else t)
+            return values.reshape(expression.shape, order="F") if is_matrix and t is None else values
+        owner = next(filter(None, map(self._model.owner, varying)), self._model.phases[0])
         for symbol in outside(expression, owner.pointwise_inputs()):
             why = (
                 f"is not of {owner}, as the rest is"
@@ -193,11 +211,14 @@ class Solution:
         """The integrand plus the costates times the dynamics, at the times t, as for `value`."""
 
         def values(trajectory: Trajectory, places: Places) -> Floats:
-            velocities = trajectory.evaluate(trajectory.statement.velocities(), places)
-            products = self._costate_values(trajectory, slice(None), places) * velocities
-            return np.asarray(
-                trajectory.evaluate(self._costates_of(trajectory).integrand, places) + products.sum(axis=0)
+            statement, weights = trajectory.statement, ca.DM(self._costates_of(trajectory).weights)
+            if statement.is_discrete:
+                raise ValueError("A problem in discrete time has no Hamiltonian function of time")
+            products = self._costate_values(trajectory, slice(None), places) * trajectory.evaluate(
+                statement.velocities(), places, True
             )
+            integrand = trajectory.evaluate(ca.dot(weights, statement.integrands()), places, True)
+            return np.asarray(integrand + products.sum(axis=0))
 
         return self._read({each: functools.partial(values, each) for each in self._line(self._model.phases[0])}, 1, t)
 
@@ -218,17 +239,21 @@ class Solution:
         parts = []
         for trajectory in self._trajectories:
             states, degrees = trajectory.statement.of_kind("state"), trajectory.grid.degrees
+            if trajectory.statement.is_discrete:
+                parts.append(np.zeros(len(degrees)))
+                continue
             equations = [
                 (state.rate - state.dynamics) / state.nominal for state in states if state.dynamics is not None
             ]
             places = in_every_element(degrees, lambda degree: gauss(2 * degree + 3).points)
-            values = np.abs(trajectory.evaluate(column(equations + trajectory.statement.equations()), places))
+            values = np.abs(trajectory.evaluate(column(equations + trajectory.statement.equations()), places, True))
             parts.append(np.maximum.reduceat(values.max(axis=0), np.searchsorted(places.element, range(len(degrees)))))
         return np.concatenate(parts)
 
-    def plot(self, *names: str, axes: Any = None, **style: Any) -> Any:
+    def plot(self, *names: Any, axes: Any = None, **style: Any) -> Any:
         """Draw the named functions of time, by default all, and return the matplotlib axes."""
-        return plot_trajectories(self._trajectories, names, axes, style)
+        flat = [each for name in names for each in (name if isinstance(name, list | tuple) else [name])]
+        return plot_trajectories(self._trajectories, tuple(map(str, flat)), axes, style)
 
     def _conclude(self, refinements: list[Refinement], message: str, failure: str | None) -> None:
         """Add what is known beyond the last solve."""
@@ -246,7 +271,8 @@ class Solution:
         for statement in (phase for phase in model.phases if phase.name in ours):
             trajectory = ours[statement.name]
             for quantity in statement.quantities:
-                if quantity.kind != "parameter" and (namesake := trajectory.statement.named(quantity.name)):
+                is_guessed = quantity.kind not in ("parameter", "signal") and not quantity.is_hidden
+                if is_guessed and (namesake := trajectory.statement.named(quantity.name)):
                     if namesake.size != quantity.size:
                         raise ValueError(
                             f"The {quantity} has size {quantity.size}, but {namesake.size} in the solution"

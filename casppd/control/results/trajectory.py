@@ -1,6 +1,6 @@
 """Evaluating expressions along the piecewise polynomials of one phase."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,8 +8,10 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Flags, Floats
-from casppd.control.meshes.spaces import Grid, Places, Space, locate, positions_of
-from casppd.control.stating.statement import FUNCTION_KINDS, Statement
+from casppd.control.meshes.spaces import Grid, Places, Space, inside, locate, positions_of
+from casppd.control.results.time_data import TimeData
+from casppd.control.stating.numbers import Table
+from casppd.control.stating.statement import FUNCTION_KINDS, Statement, with_signals
 
 TIME_ROUNDING = 1e-9
 LEAST_SIZE = 1e-2  # of the nominal one, so that the noise of a function that stays at zero is no error
@@ -18,7 +20,7 @@ LEAST_SIZE = 1e-2  # of the nominal one, so that the noise of a function that st
 class Costates(NamedTuple):
     space: Space
     coefficients: Floats  # a row for each component of the states
-    integrand: ca.MX  # the phase's integrands, each times its weight in the Lagrangian
+    weights: Floats  # of the phase's integrals in the Lagrangian
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,14 +31,21 @@ class Trajectory:
     inputs: Floats
     constants: Floats
     integrals: Floats | None = None  # where they are not those of the grid's quadrature
+    tables: list[Table] = field(default_factory=list)  # of the signals
+    shift: float = 0.0  # how much later than stated a controller's horizon begins
+    varying: Floats | None = None  # a controller's constants, with a column for each element
 
     @cached_property
     def start(self) -> float:
-        return self.statement.span(self.constants)[0]
+        return self.statement.span(self.constants)[0] + self.shift
 
     @cached_property
     def horizon(self) -> float:
         return self.statement.span(self.constants)[1]
+
+    @cached_property
+    def data(self) -> TimeData:
+        return TimeData(self.statement, self.constants, self.tables, self.shift)
 
     @cached_property
     def sizes(self) -> Floats:
@@ -52,7 +61,7 @@ class Trajectory:
         return self.start + positions_of(self.grid.mesh, places) * self.horizon
 
     def covers(self, times: Floats) -> Flags:
-        middle, slack = self.start + self.horizon / 2, TIME_ROUNDING * (self.start + self.horizon)
+        middle, slack = self.start + self.horizon / 2, TIME_ROUNDING * (abs(self.start) + self.horizon)
         return np.asarray(np.abs(times - middle) <= self.horizon / 2 + slack)
 
     def locate(self, times: Floats) -> Places:
@@ -64,19 +73,32 @@ class Trajectory:
         )
 
     def totals(self) -> Floats:
-        """The initial values, the final values and the integrals."""
+        """The initial values, the final values, the samples and the integrals."""
         grid, integrals = self.grid, self.integrals
         if integrals is None:
-            integrals = self.evaluate(self.statement.integrands(), grid.places) @ grid.weights * self.horizon
-        return np.concatenate((*self.functions(locate(grid.mesh, np.array([0.0, 1.0]))).T, integrals))
+            integrals = self.evaluate(self.statement.integrands(), grid.places, True) @ grid.weights * self.horizon
+        samples = [self.evaluate(each.expression, locate(grid.mesh, each.fractions)) for each in self.statement.samples]
+        ends = self.functions(locate(grid.mesh, np.array([0.0, 1.0])))
+        return np.concatenate((*ends.T, *(each.ravel("F") for each in samples), integrals))
 
-    def pointwise_arguments(self, places: Places) -> list[Floats]:
+    def given_at(self, places: Places, is_inside: bool) -> tuple[Floats, Floats]:
+        """The times, and the constants and signals there. Unless `is_inside`, a jump is read after it."""
+        mesh, times = self.grid.mesh, self.times(places)
+        if is_inside:
+            times = (
+                self.start + inside(mesh[places.element], np.diff(mesh)[places.element], places.local) * self.horizon
+            )
+        constants = self.constants[:, None] if self.varying is None else self.varying[:, places.element]
+        return times, with_signals(constants, self.tables, times)
+
+    def pointwise_arguments(self, places: Places, is_inside: bool = True) -> list[Floats]:
         rates = self.grid.states.evaluate(self.states, places, derivative=True) / (self.horizon or np.inf)
-        return [self.times(places)[None, :], self.functions(places), rates, self.constants]
+        times, given = self.given_at(places, is_inside)
+        return [times[None, :], self.functions(places), rates, given]
 
-    def evaluate(self, expression: ca.MX, places: Places) -> Floats:
+    def evaluate(self, expression: ca.MX, places: Places, is_inside: bool = False) -> Floats:
         """A row for each entry of the expression, a column for each place."""
         if not expression.numel() or not len(places.local):
             return np.zeros((expression.numel(), len(places.local)))
         function = ca.Function("value", self.statement.pointwise_inputs(), [ca.vec(expression)])
-        return np.array(function.map(len(places.local))(*self.pointwise_arguments(places)).full())
+        return np.array(function.map(len(places.local))(*self.pointwise_arguments(places, is_inside)).full())

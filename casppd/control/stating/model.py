@@ -1,12 +1,14 @@
 """What has been said about a whole control problem: its phases, their links, and what holds once."""
 
+import copy
 import dataclasses
+import warnings
 from dataclasses import dataclass, field
 
 import casadi as ca
 import numpy as np
 
-from casppd.control.stating.relations import Rows
+from casppd.control.stating.relations import Rows, stacked
 from casppd.control.stating.statement import CONSTANT_KINDS, Duration, Quantity, Statement, column, outside
 
 
@@ -16,9 +18,16 @@ class Model:
     points: list[Rows] = field(default_factory=list)  # on initial and final values, integrals and constants
     objective: ca.MX = field(default_factory=lambda: ca.MX(0))
     objective_nominal: float = 1.0
+    penalties: ca.MX = field(default_factory=lambda: ca.MX(0))  # of the soft constraints
+    initial_time: float = 0.0
+
+    @property
+    def cost(self) -> ca.MX:
+        return self.objective + self.penalties
 
     def add_phase(self, name: str, time: ca.MX, duration: Duration, after: Statement | None) -> Statement:
         statement = Statement(name, time, duration, [] if after is None else after.shared)
+        statement.before = (self.initial_time,)
         if after is not None:
             statement.parent, statement.before = self.phases.index(after), (*after.before, after.horizon)
         if isinstance(duration, Quantity):
@@ -60,11 +69,32 @@ class Model:
     def conditions(self) -> list[Rows]:
         """All that holds once, with the links."""
         links = [
-            Rows((own.start - earlier.end - phase.jumps.get(own.name, 0)) / own.nominal, *np.zeros((2, own.size)))
+            Rows(
+                (own.start - earlier.end - phase.jumps.get(own.name, 0)) / own.nominal,
+                np.zeros(own.size),
+                (f"the link of {own} into {phase}",) * own.size,
+            )
             for phase in self.phases
             for own, earlier in self.linked_states(phase)
         ]
         return self.points + links
+
+    def settled(self, phase: Statement, by_equations: bool) -> np.ndarray:
+        """For each entry of the states, whether its initial value is in a condition."""
+        rows, start = stacked(self.conditions()), phase.stack("start", "state")
+        rows = rows.chosen(rows.lower == 0.0) if by_equations else rows
+        return np.array(ca.which_depends(rows.expression, start, 1, False) or [False] * start.numel(), bool)
+
+    def _warn_of_loose_starts(self) -> None:
+        for phase in self.phases[1:]:
+            settled = self.settled(phase, by_equations=False)
+            for state in phase.of_kind("state"):
+                if not settled[phase.rows_of(state, "state")].any():
+                    warnings.warn(
+                        f"The {state} of {phase} has no namesake in the phase before and no initial condition, "
+                        "so the solver chooses where it starts. Check its name, or give it a condition.",
+                        stacklevel=4,
+                    )
 
     def line_through(self, phase: Statement) -> list[Statement]:
         """The phase, those that lead to it, and those after it: at a fork, the one that was declared first."""
@@ -81,6 +111,9 @@ class Model:
         """A checked copy that follows later guesses and parameter values, but no other changes."""
         for phase in self.phases:
             phase.check_complete(is_alone=len(self.phases) == 1)
-        parts = ("shared", "quantities", "path", "integrals", "jumps", "built")
+        self._warn_of_loose_starts()
+        parts = ("shared", "path", "integrals", "jumps", "samples", "rates", "built")
         phases = [dataclasses.replace(p, **{name: getattr(p, name).copy() for name in parts}) for p in self.phases]
+        for phase in phases:
+            phase.quantities = [copy.copy(each) if each.kind == "state" else each for each in phase.quantities]
         return dataclasses.replace(self, phases=phases, points=list(self.points))

@@ -5,18 +5,19 @@ import numpy as np
 
 from casppd.arrays import Floats
 from casppd.control.meshes.schemes import FiniteElements, Shooting
-from casppd.control.meshes.spaces import Space, radau_grid, radau_points
+from casppd.control.meshes.spaces import Space, inside, radau_grid, radau_points
 from casppd.control.results.trajectory import Costates, Trajectory
 from casppd.control.stating.model import Model
 from casppd.control.stating.relations import stacked
-from casppd.control.transcribing.elements import element_function
+from casppd.control.stating.statement import with_signals
+from casppd.control.transcribing.elements import element_function, reading_points
 from casppd.control.transcribing.segment import Segment
 
 
 def _integral_weights(model: Model, trajectories: list[Trajectory], lam_g: Floats) -> list[Floats]:
     """The derivatives of the Lagrangian by each phase's integrals, in the units of the objective."""
     (totals, constants), conditions = model.endpoint_inputs(), stacked(model.conditions()).expression
-    lagrangian = model.objective + model.objective_nominal * ca.dot(ca.DM(lam_g[: conditions.numel()]), conditions)
+    lagrangian = model.cost + model.objective_nominal * ca.dot(ca.DM(lam_g[: conditions.numel()]), conditions)
     values = [trajectory.totals() for trajectory in trajectories]
     gradient = ca.Function("weights", [totals, constants], [ca.gradient(lagrangian, totals)])
     slopes = gradient(np.concatenate(values), trajectories[0].constants).full().ravel()
@@ -24,7 +25,7 @@ def _integral_weights(model: Model, trajectories: list[Trajectory], lam_g: Float
     return [slopes[end - len(phase.integrals) : end] for phase, end in zip(model.phases, ends, strict=True)]
 
 
-def _of_polynomials(segment: Segment, trajectory: Trajectory, lam: Floats, integrand: ca.MX) -> Costates:
+def _of_polynomials(segment: Segment, trajectory: Trajectory, lam: Floats, weights: Floats) -> Costates:
     """Minus the derivative of the Lagrangian's density by x', projected on the polynomials of x'."""
     statement, grid, horizon = segment.statement, segment.grid, trajectory.horizon
     explicit = [state for state in statement.of_kind("state") if state.dynamics is not None]
@@ -37,23 +38,30 @@ def _of_polynomials(segment: Segment, trajectory: Trajectory, lam: Floats, integ
     else:
         density[dynamics] *= horizon * np.diff(grid.mesh)[grid.places.element]
     inputs, multipliers = statement.pointwise_inputs(), ca.MX.sym("multipliers", rows.numel())
-    slope = ca.gradient(integrand + ca.dot(multipliers, rows), inputs[2])
+    slope = ca.gradient(ca.dot(ca.DM(weights), statement.integrands()) + ca.dot(multipliers, rows), inputs[2])
     function = ca.Function("costates", [*inputs, multipliers], [-slope]).map(len(grid.weights))
     values = function(*trajectory.pointwise_arguments(grid.places), density).full()
     space = Space(grid.mesh, grid.degrees, radau_points)  # whose mass matrix is diagonal
     moments = (space.matrix(grid.places).T @ (values * grid.weights).T).T
-    return Costates(space, moments / radau_grid(grid.mesh, grid.degrees).weights, integrand)
+    return Costates(space, moments / radau_grid(grid.mesh, grid.degrees).weights, weights)
 
 
-def _of_shooting(segment: Segment, x: Floats, constants: Floats, lam: Floats, weights: Floats) -> Floats:
+def _of_shooting(segment: Segment, x: Floats, trajectory: Trajectory, lam: Floats, weights: Floats) -> Floats:
     """At the mesh points: from the gaps' multipliers, and at the first from the adjoint of its interval."""
     nodes, element = x[segment.states.index], element_function(segment.statement, segment.scheme)
     first = ca.MX.sym("first", len(nodes))
     states, inputs = ca.horzcat(first, nodes[:, 1]), x[segment.inputs.index[:, 0]]
-    rows, integrals = element(0.0, segment.grid.mesh[1], states, inputs, ca.MX(0, 1), constants)
+    width, constants = (
+        segment.grid.mesh[1],
+        trajectory.constants if trajectory.varying is None else trajectory.varying[:, 0],
+    )
+    times = trajectory.start + trajectory.horizon * inside(0.0, width, reading_points(segment.scheme))
+    signals = with_signals(np.zeros((0, len(times))), trajectory.tables, times)
+    start = trajectory.shift / segment.statement.length
+    rows, integrals = element(start, width, states, inputs, ca.MX(0, 1), constants, signals)
     lagrangian = ca.dot(rows, ca.DM(lam[:, 0])) + ca.dot(integrals, ca.DM(weights))
-    start = ca.Function("adjoint", [first], [ca.gradient(lagrangian, first)])(nodes[:, 0]).full()
-    return np.asarray(np.hstack((start, -lam[: len(nodes)])) / segment.states.nominal)
+    adjoint = ca.Function("adjoint", [first], [ca.gradient(lagrangian, first)])(nodes[:, 0]).full()
+    return np.asarray(np.hstack((adjoint, -lam[: len(nodes)])) / segment.states.nominal)
 
 
 def find_costates(
@@ -62,10 +70,9 @@ def find_costates(
     found, all_weights = [], _integral_weights(model, trajectories, result["lam_g"])
     for segment, trajectory, weights in zip(segments, trajectories, all_weights, strict=True):
         lam = model.objective_nominal * result["lam_g"][segment.row_index]
-        integrand = ca.dot(ca.DM(weights), segment.statement.integrands())
         if isinstance(segment.scheme, Shooting):
-            values = _of_shooting(segment, result["x"], trajectory.constants, lam, weights)
-            found.append(Costates(segment.grid.states, values, integrand))
+            values = _of_shooting(segment, result["x"], trajectory, lam, weights)
+            found.append(Costates(segment.grid.states, values, weights))
         else:
-            found.append(_of_polynomials(segment, trajectory, lam, integrand))
+            found.append(_of_polynomials(segment, trajectory, lam, weights))
     return found

@@ -1,43 +1,70 @@
 """A control problem as a nonlinear program: its phases' segments, the free constants, and what holds once."""
 
 import functools
+import warnings
 from typing import Any
 
 import casadi as ca
 import numpy as np
 import scipy.sparse as sparse
 
-from casppd.arrays import Floats
+from casppd.arrays import Floats, largest
 from casppd.control.meshes.schemes import FiniteElements, Scheme
-from casppd.control.meshes.spaces import Grid
+from casppd.control.meshes.spaces import Grid, with_points
 from casppd.control.results.solution import Solution
+from casppd.control.results.time_data import signal_breaks
 from casppd.control.stating.model import Model
+from casppd.control.stating.numbers import Table
 from casppd.control.stating.relations import stacked
+from casppd.control.stating.statement import Statement
+from casppd.control.transcribing.cautions import cautions
+from casppd.control.transcribing.clock import Clock
 from casppd.control.transcribing.costates import find_costates
-from casppd.control.transcribing.segment import Block, Segment
+from casppd.control.transcribing.segment import Block, Segment, Setting
+from casppd.control.transcribing.wording import Names, binding, reworded
 from casppd.frontend.options.reading import copy_options, same_options
 from casppd.frontend.penalty_form import Penalty, PenaltySolver
+from casppd.solver.state.status import Status
 
 # In unknowns. For other solvers, beyond this the mapped form saves more in set-up than it costs to evaluate.
 LARGEST_EXPANDED = 30_000
 
 
+def _knowing_breaks(scheme: Scheme, phase: Statement) -> Scheme:
+    """A mesh that was given as a number gains the points at which the phase's signals jump or have a kink."""
+    tables = [signal.table for signal in phase.of_kind("signal") if phase.uses(signal.symbol)]
+    if not (tables and scheme._may_gain_points and phase.is_fixed):
+        return scheme
+    return scheme._with(
+        mesh=with_points(scheme.mesh, signal_breaks(tables, *phase.span(np.zeros(0)), ("hold", "linear")))
+    )
+
+
 class Transcription:
     """`nlp` and `arguments` are what nlpsol takes; `solve` keeps its solver between calls."""
 
-    def __init__(self, model: Model, scheme: Scheme, grids: list[Grid] | None = None, varying: bool = False) -> None:
-        """`grids` replace the scheme's own, phase by phase. `varying` parameters have a column for each mesh point."""
-        self._model, grids = model, grids or [scheme._grid] * len(model.phases)
-        self._segments = [Segment(phase, scheme, grid) for phase, grid in zip(model.phases, grids, strict=True)]
+    def __init__(self, model: Model, scheme: Scheme, grids: list[Grid] | None = None, rolling: bool = False) -> None:
+        """`grids` replace the scheme's own, phase by phase.
+
+        A controller's is `rolling`. Its p has the parameters at each mesh point, the last controls, and the time.
+        """
+        self._model, self._scheme, self._clock = model, scheme, Clock(rolling)
+        schemes = [scheme if grids or rolling else _knowing_breaks(scheme, phase) for phase in model.phases]
+        parts = zip(model.phases, schemes, grids or [each._grid for each in schemes], strict=True)
+        self._segments, self._conditions = [Segment(*each) for each in parts], stacked(model.conditions())
+        self._last_controls = ca.MX.sym("last", model.phases[0].stack("symbol", "control").numel()) if rolling else None
         self._variables = Block(model.phases[0], ("variable",), np.zeros(1))
         self._blocks = [block for segment in self._segments for block in (segment.states, segment.inputs)]
         self._blocks += [self._variables, *(segment.copies for segment in self._segments)]
         functools.reduce(lambda first, block: block.place(first), self._blocks, 0)
-        self._parameter_columns = len(scheme.mesh) if varying else 1
+        self._parameter_columns = len(scheme.mesh) if rolling else 1
         self.nlp, self._row_bounds = self._build()
         self._penalty = self._penalty_terms(scheme) if isinstance(scheme, FiniteElements) else None
         self._solver: PenaltySolver | None = None
         self._choice: dict[str, Any] = {}  # of that solver and its options
+
+    def __repr__(self) -> str:
+        return f"Transcription({self._scheme!r}: {self.nlp['x'].numel()} variables, {self.nlp['g'].numel()} rows)"
 
     def _build(self) -> tuple[dict[str, ca.MX], dict[str, Floats]]:
         model, variables, columns = self._model, self._variables, self._parameter_columns
@@ -46,23 +73,27 @@ class Transcription:
         constants = ca.vertcat(
             ca.repmat(free, 1, columns), ca.reshape(parameters, parameters.numel() // columns, columns)
         )
-        along, last = (
-            (constants[:, : columns - 1], constants[:, columns - 1]) if columns > 1 else (constants, constants)
-        )
-
-        points = stacked(model.conditions())
+        last, points = constants[:, columns - 1], self._conditions
         rows, lower, totals = [], [points.lower], []
         for segment in self._segments:
-            own_rows, own_lower, own_totals = segment.build(along, sum(map(len, lower)))
+            settled = model.settled(segment.statement, by_equations=True)
+            setting = Setting(constants, self._clock, settled, self._last_controls)
+            own_rows, own_lower, own_totals = segment.build(setting, sum(map(len, lower)))
             rows.append(own_rows)
             lower.append(own_lower)
             totals.append(own_totals)
-        outputs = [model.objective / model.objective_nominal, points.expression]
+        outputs = [model.cost / model.objective_nominal, points.expression]
         # Substituted, not called, so that a condition without an integral does not evaluate the elements.
         endpoints = ca.Function("endpoints", model.endpoint_inputs(), outputs)
         objective, conditions = endpoints.call([ca.vertcat(*totals), last], True, False)
         x, lbg = ca.veccat(*(block.symbol for block in self._blocks)), np.concatenate(lower)
-        nlp = {"x": x, "p": parameters, "f": objective, "g": ca.vertcat(conditions, *rows)}
+        before = [] if self._last_controls is None else [self._last_controls]
+        nlp = {
+            "x": x,
+            "p": ca.vertcat(parameters, *before, self._clock.symbol),
+            "f": objective,
+            "g": ca.vertcat(conditions, *rows),
+        }
         return nlp, {"lbg": lbg, "ubg": np.zeros(len(lbg))}
 
     def _penalty_terms(self, scheme: FiniteElements) -> Penalty:
@@ -78,7 +109,12 @@ class Transcription:
         lower = np.concatenate([block.bound("lower", -np.inf).ravel("F") for block in self._blocks])
         upper = np.concatenate([block.bound("upper", np.inf).ravel("F") for block in self._blocks])
         values = np.tile(self._model.phases[0].constants("parameter"), self._parameter_columns)
-        return {"lbx": lower, "ubx": upper} | self._row_bounds | {"p": values}
+        last = np.zeros(0 if self._last_controls is None else self._last_controls.numel())
+        return (
+            {"lbx": lower, "ubx": upper}
+            | self._row_bounds
+            | {"p": np.concatenate((values, last, self._clock.values(0.0)))}
+        )
 
     @property
     def arguments(self) -> dict[str, Floats]:
@@ -88,7 +124,11 @@ class Transcription:
 
     def solve(self, solver: str = "ppd", opts: dict[str, Any] | None = None) -> Solution:
         """A solve that fails returns its best point too; see `Solution.success`."""
-        return self._solve(solver, opts or {}, self.arguments)[0]
+        solution = self._solve(solver, opts or {}, self.arguments)[0]
+        is_collocated = not isinstance(self._scheme, FiniteElements)
+        for caution in dict.fromkeys(text for each in solution._whole for text in cautions(each, is_collocated)):
+            warnings.warn(caution, stacklevel=2)
+        return solution
 
     def _solve(
         self, solver: str, opts: dict[str, Any], arguments: dict[str, Floats]
@@ -98,7 +138,42 @@ class Transcription:
             self._solver = PenaltySolver(solver, self.nlp, self._row_bounds, self._penalty, options)
             self._choice = {solver: options}
         result = self._solver(arguments)
-        constants = np.concatenate((self._variables.values(result["x"])[:, 0], arguments["p"]))
-        trajectories = [segment.trajectory(result["x"], constants) for segment in self._segments]
+        return self._solution(result, arguments["p"], self._solver.stats(), self._model.phases[0].tables()), result
+
+    def _constants(self, x: Floats, p: Floats) -> Floats:
+        """One column, or one for each mesh point."""
+        count, columns = self._model.phases[0].stack("nominal", "parameter").size, self._parameter_columns
+        return np.vstack(
+            (self._variables.values(x).repeat(columns, axis=1), p[: count * columns].reshape(columns, count).T)
+        )
+
+    def _reworded(self, stats: dict[str, Any], result: dict[str, Floats], p: Floats, shift: float) -> dict[str, Any]:
+        if not stats.get("diagnosis", {}).get("message"):
+            return stats
+        once = Names(np.arange(len(self._conditions.lower))[:, None], self._conditions.origins)
+        rows = [once, *(names for segment in self._segments for names in segment.row_names)]
+        names, constants = (
+            {"x": [block.names() for block in self._blocks], "g": rows},
+            self._constants(result["x"], p)[:, 0],
+        )
+
+        def time(statement: Statement, fraction: float) -> float:
+            start, horizon = statement.span(constants)
+            return start + shift + fraction * horizon
+
+        message = stats["diagnosis"]["message"]
+        if stats["return_status"] == Status.INFEASIBLE.value:
+            is_limit = (self._row_bounds["lbg"] < 0.0) | (np.arange(len(result["lam_g"])) < len(once.origins))
+            peak = max(largest(result["lam_g"]), largest(result["lam_x"]))
+            limits = binding("g", result["lam_g"] * is_limit, peak), binding("x", result["lam_x"], peak)
+            message += f" In the way: {'; '.join(filter(None, limits))}." * any(limits)
+        message = reworded(message, names, time, len(self._segments) == 1)
+        return stats | {"diagnosis": stats["diagnosis"] | {"message": message}}
+
+    def _solution(
+        self, result: dict[str, Floats], p: Floats, stats: dict[str, Any], tables: list[Table], shift: float = 0.0
+    ) -> Solution:
+        x = result["x"]
+        trajectories = [segment.trajectory(x, self._constants(x, p), tables, shift) for segment in self._segments]
         costates = functools.partial(find_costates, self._model, self._segments, trajectories, result)
-        return Solution(self._model, trajectories, self._solver.stats(), costates), result
+        return Solution(self._model, trajectories, self._reworded(stats, result, p, shift), costates)

@@ -105,7 +105,11 @@ class Opaque:
             entries = ca.vertcat(ca.MX(0, 1), *arguments[start : start + function.nnz_in(k)])
             given.append(ca.MX(function.sparsity_in(k), entries) if entries.nnz() else ca.MX(function.sparsity_in(k)))
             start += entries.nnz()
-        return [result.nz[k] for result in function.call(given, False, True) for k in range(result.nnz())]
+        # With constant arguments a result may come back with fewer non-zeros than the function declares.
+        results = map(
+            ca.project, function.call(given, False, True), map(function.sparsity_out, range(function.n_out()))
+        )
+        return [result.nz[k] for result in results for k in range(result.nnz())]
 
 
 class LinearSolve:

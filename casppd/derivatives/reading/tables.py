@@ -29,6 +29,7 @@ class Table:
         self._strides = [self.results * math.prod(counts[:axis]) for axis in range(len(counts))]
         self.cell_size = self.results * math.prod(degree + 1 for degree in degrees)
         self.work = 2 * self.cell_size + sum(3 * degree * (degree + 1) for degree in degrees)
+        self.ends = [(float(each[0]), float(each[-1])) for each in knots]
         self.is_kinked = min(degrees) <= 1
 
     def _basis(self, builder: Any, axis: int, x: Any) -> tuple[Any, list[Any]]:

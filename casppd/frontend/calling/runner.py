@@ -1,5 +1,6 @@
 """A solver on NumPy arrays, with what nlpsol adds to the engine: a lock, printing, callbacks, statistics."""
 
+import dataclasses
 import functools
 import sys
 import threading
@@ -114,6 +115,12 @@ class Runner:
 
     def as_matrices(self, solution: Solution) -> list[ca.DM]:
         return list(map(to_matrix, solution, self._blank_outputs))
+
+    def limit_time(self, seconds: float) -> None:
+        """For the following solves, where that is less than the options allow."""
+        settings = self.options.settings
+        is_tighter = seconds < settings.max_wall_time
+        self.engine.settings = dataclasses.replace(settings, max_wall_time=seconds) if is_tighter else settings
 
     def forget(self) -> None:
         """A call has begun that may raise."""

@@ -20,14 +20,14 @@ SOLVER_VERSION, FUNCTION_VERSION = 2, 1
 FUNCTION_OPTIONS = (*DERIVATIVES, "iteration_callback")
 
 
-def _serialise(function: ca.Function, what: str) -> str:
+def serialise(function: ca.Function, what: str) -> str:
     parts = [function, *function.find_functions()]
     if any(part.class_name() == "CallbackInternal" for part in parts):
         raise pickle.PicklingError(f"This casppd solver cannot be pickled: {what} is or contains a Python Callback")
     return str(function.serialize())
 
 
-def _deserialise(text: str) -> ca.Function:
+def deserialise(text: str) -> ca.Function:
     try:
         return ca.Function.deserialize(text)
     except RuntimeError as error:
@@ -37,7 +37,7 @@ def _deserialise(text: str) -> ca.Function:
         ) from error
 
 
-def _check_version(state: dict[str, Any], newest: int, what: str) -> None:
+def check_version(state: dict[str, Any], newest: int, what: str) -> None:
     if state.get("version") not in range(1, newest + 1):
         raise pickle.UnpicklingError(
             f"This {what} was stored in format version {state.get('version')}, but this casppd reads "
@@ -52,13 +52,13 @@ def pack(name: str, runner: Runner, given: dict[str, Any]) -> dict[str, Any]:
         own["S"] = {"matrix": (matrix.shape[0], matrix.row.tolist(), matrix.col.tolist(), matrix.data.tolist())}
     for key in FUNCTION_OPTIONS:
         if options.get(key) is not None:
-            options[key] = {"function": _serialise(options[key], f"option {key}")}
+            options[key] = {"function": serialise(options[key], f"option {key}")}
     if runner.named.given:
-        options["cache"] = {key: {"function": _serialise(each, key)} for key, each in runner.named.given.items()}
+        options["cache"] = {key: {"function": serialise(each, key)} for key, each in runner.named.given.items()}
     return {
         "version": SOLVER_VERSION,
         "name": name,
-        "nlp": _serialise(runner.expressions.function(), "its problem"),
+        "nlp": serialise(runner.expressions.function(), "its problem"),
         "options": options | {SOLVER_NAME: own},
         "redirected": runner.is_redirected,
         "g_is_row": runner.g_is_row,
@@ -67,7 +67,7 @@ def pack(name: str, runner: Runner, given: dict[str, Any]) -> dict[str, Any]:
 
 def unpack(state: dict[str, Any]) -> tuple[str, ca.Function, dict[str, Any], bool]:
     """The name, problem and options, and whether the solver stood in for Ipopt."""
-    _check_version(state, SOLVER_VERSION, "solver")
+    check_version(state, SOLVER_VERSION, "solver")
     own, options = split_group(state["options"], SOLVER_NAME)
     if own.get("S") is not None:
         import scipy.sparse  # slow to import, and seldom needed
@@ -76,10 +76,10 @@ def unpack(state: dict[str, Any]) -> tuple[str, ca.Function, dict[str, Any], boo
         own["S"] = scipy.sparse.csr_matrix((values, (rows, columns)), shape=(n, n))
     for key in FUNCTION_OPTIONS:
         if options.get(key) is not None:
-            options[key] = _deserialise(options[key]["function"])
+            options[key] = deserialise(options[key]["function"])
     if "cache" in options and state["version"] > 1:
-        options["cache"] = {key: _deserialise(each["function"]) for key, each in options["cache"].items()}
-    nlp = _deserialise(state["nlp"])
+        options["cache"] = {key: deserialise(each["function"]) for key, each in options["cache"].items()}
+    nlp = deserialise(state["nlp"])
     if state.get("g_is_row"):
         x, p, f, g = read_expressions(nlp)
         nlp = ca.Function("nlp", [x, p], [f, g.T])
@@ -89,7 +89,7 @@ def unpack(state: dict[str, Any]) -> tuple[str, ca.Function, dict[str, Any], boo
 def pack_function(
     name: str, solver: dict[str, Any], parts: tuple[ca.Function, ...], details: list[Any]
 ) -> dict[str, Any]:
-    before, after = (_serialise(part, "an output") for part in parts)
+    before, after = (serialise(part, "an output") for part in parts)
     return {
         "version": FUNCTION_VERSION,
         "name": name,
@@ -101,5 +101,5 @@ def pack_function(
 
 
 def unpack_function(state: dict[str, Any]) -> tuple[str, dict[str, Any], list[ca.Function], list[Any]]:
-    _check_version(state, FUNCTION_VERSION, "function")
-    return state["name"], state["solver"], [_deserialise(state[part]) for part in ("before", "after")], state["details"]
+    check_version(state, FUNCTION_VERSION, "function")
+    return state["name"], state["solver"], [deserialise(state[part]) for part in ("before", "after")], state["details"]
