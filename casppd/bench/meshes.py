@@ -12,7 +12,8 @@ from casppd.bench.tables import layout
 
 SECONDS = 60.0
 # Ipopt's test is for each bound, so it gets the cost as a sum, and no relaxed bounds.
-REFERENCE_OPTIONS = {"tol": 1e-10, "bound_relax_factor": 0.0, "nlp_scaling_method": "none"}
+REFERENCE_OPTIONS = {"bound_relax_factor": 0.0, "nlp_scaling_method": "none"}
+REFERENCE_TOLERANCES = (1e-10, 1e-9, 1e-8)  # on fine grids, rounding keeps it from the first
 
 
 def _case(path: Path, size: int, weight: float) -> Case:
@@ -26,10 +27,13 @@ def _solve(path: Path, size: int, weight: float, solver: str) -> Row:
 
 def _discrete_optimum(path: Path, size: int) -> Row:
     case, (plugin, options) = _case(path, size, size), solver_options("tuned", SECONDS)
-    options[plugin] |= REFERENCE_OPTIONS
-    solver = ca.nlpsol("reference", plugin, case.expressions._asdict(), options)
-    objective = float(solver(**case.arguments)["f"]) * case.objective_unit
-    return {"objective": objective if solver.stats()["success"] else np.nan}
+    for tolerance in REFERENCE_TOLERANCES:
+        options[plugin] |= REFERENCE_OPTIONS | {"tol": tolerance}
+        solver = ca.nlpsol("reference", plugin, case.expressions._asdict(), options)
+        objective = float(solver(**case.arguments)["f"]) * case.objective_unit
+        if solver.stats()["success"]:
+            return {"objective": objective}
+    return {}
 
 
 def meshes(models: Path) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 from casppd import control
 from casppd.bench.cases import Discretisation, as_case, find_models, load_case, run_model_file
 from casppd.bench.commands import load_and_measure
+from casppd.bench.feedback import feedback
 from casppd.bench.infeasible import infeasible
 from casppd.bench.isolation import isolated
 from casppd.bench.large import large
@@ -185,7 +186,8 @@ def paper(models: Path) -> str:
 SUITES: dict[str, Callable[[Path], str]] = {
     suite.__name__: suite
     for suite in (
-        opti, radau, penalty, adaptive, shooting, mpc, controller, growth, large, meshes, infeasible, paper, variants
+        opti, radau, penalty, adaptive, shooting, mpc, controller, feedback,
+        growth, large, meshes, infeasible, paper, variants,
     )
 }  # fmt: skip
 

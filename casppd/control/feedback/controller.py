@@ -81,7 +81,8 @@ class Controller(Copyable):
     def __init__(self, model: Model, scheme: Scheme, opts: dict[str, Any], deadline: float | None) -> None:
         _check_problem(model, scheme)
         self._model, self._scheme, self._opts = model, scheme, copy_options(opts)
-        self._transcription = transcription = Transcription(model, scheme._with(_is_held=True), rolling=True)
+        held = frozenset(each.name for each in model.phases[0].of_kind("control"))
+        self._transcription = transcription = Transcription(model, scheme._with(_held=held), rolling=True)
         self._runner = quiet_runner(transcription.nlp, opts)
         self._statement, self._deadline = model.phases[0], _read_deadline(deadline, math.inf)
         self._parameters = {each.name: each for each in self._statement.of_kind("parameter")}

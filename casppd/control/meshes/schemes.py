@@ -41,7 +41,7 @@ def _read_mesh(elements: Any, name: str = "elements") -> Floats:
 class Scheme:
     mesh: Floats  # of [0, 1]
     degree: int
-    _is_held = False  # whether the controls are constant in each element
+    _held: frozenset[str] = frozenset()  # the controls that are constant in each element
     _may_gain_points = False
 
     def __init__(self, elements: Any, degree: int) -> None:

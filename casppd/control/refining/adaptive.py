@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from casppd.arrays import Floats
-from casppd.control.meshes.schemes import Adaptive
+from casppd.control.meshes.schemes import Adaptive, Scheme
 from casppd.control.refining.meshing import Mesh, halved, new_mesh, refined, resolving_guess
-from casppd.control.refining.singular import find_singular_arc
+from casppd.control.refining.singular import Arc, find_singular_arc, halved_at_moves
 from casppd.control.refining.warm_start import carried_over
 from casppd.control.results.solution import Refinement, Solution
 from casppd.control.results.time_data import TimeData
+from casppd.control.results.trajectory import LEAST_SIZE
 from casppd.control.stating.model import Model
 from casppd.control.stating.statement import CONSTANT_KINDS
 from casppd.control.transcribing.transcription import Transcription
@@ -24,8 +25,9 @@ from casppd.solver.state.status import Status
 MOST_FAILURES = 3  # in a row; a coarse mesh may make a problem infeasible
 PATIENCE, GAIN = 2, 0.1  # on a singular arc, so many refinements must leave this share of the error at most
 FINAL_STATUSES = [each.value for each in (Status.USER_STOP, Status.TIME_LIMIT, Status.OUT_OF_MEMORY)]
+HALVING_GAIN = 4.0  # the cost of a held control is of second order in the width
 LEAST_SECONDS = 1e-9
-MESH_LIMIT = "Maximum_Mesh_Exceeded"
+MESH_LIMIT, OUT_OF_TIME = "Maximum_Mesh_Exceeded", "max_wall_time was reached"
 
 # Interpolation across a switch leaves a large error at a few points, although the active bounds are mostly right.
 # Without these options either solver would push the last solution off its bounds.
@@ -61,9 +63,9 @@ def _options(solver: str, opts: dict[str, Any], is_warm: bool) -> dict[str, Any]
 
 
 def _solve_on(
-    model: Model, scheme: Adaptive, meshes: list[Mesh], last: _Solved | None, solver: str, opts: dict[str, Any]
+    model: Model, scheme: Scheme, meshes: list[Mesh], last: _Solved | None, solver: str, opts: dict[str, Any]
 ) -> _Solved:
-    transcription = Transcription(model, scheme._first, [mesh.grid for mesh in meshes])
+    transcription = Transcription(model, scheme, [mesh.grid for mesh in meshes])
     if last is None:
         arguments = transcription.arguments
     else:
@@ -95,69 +97,116 @@ def _line(number: int, step: Refinement) -> str:
     )
 
 
-def _next_meshes(solved: _Solved, tolerance: float) -> list[Mesh]:
+def _next_meshes(solved: _Solved, tolerance: float, held: frozenset[str]) -> list[Mesh]:
     if not solved.solution.success:
         return [new_mesh(halved(mesh.grid)) for mesh in solved.meshes]
-    parts = zip(solved.meshes, solved.solution._trajectories, solved.solution._estimates, strict=True)
-    return [refined(mesh, trajectory, estimate, tolerance) for mesh, trajectory, estimate in parts]
+    trajectories = solved.solution._trajectories
+    parts = zip(solved.meshes, trajectories, solved.solution._estimates, strict=True)
+    meshes = [refined(mesh, trajectory, estimate, tolerance) for mesh, trajectory, estimate in parts]
+    if not held:
+        return meshes
+    pairs = zip(meshes, trajectories, strict=True)
+    return [new_mesh(halved_at_moves(mesh.grid, trajectory, held, tolerance)) for mesh, trajectory in pairs]
 
 
-def _singular_arcs(solution: Solution) -> list[str]:
-    return [
-        f"The control {arc.control!r} seems to follow a singular arc from t = {arc.start:.6g} to {arc.end:.6g}, where "
-        "collocation may chatter: use control.FiniteElements, or make the arc a phase with its own control law."
-        for arc in map(find_singular_arc, solution._trajectories)
-        if arc is not None
-    ]
+def _singular_arcs(solution: Solution) -> list[Arc]:
+    return [arc for arc in map(find_singular_arc, solution._trajectories) if arc is not None]
+
+
+def _remark(arc: Arc, held: frozenset[str]) -> str:
+    found = f"The control {arc.control!r} seems to follow a singular arc from t = {arc.start:.6g} to {arc.end:.6g}"
+    if arc.control in held:
+        return f"{found}, so it is constant in each element."
+    return (
+        f"{found}, where collocation may chatter: use control.FiniteElements, or make the arc a phase with its own "
+        "control law."
+    )
+
+
+def _unsettled(costs: list[float], nominal: float) -> float:
+    """What further halving may still gain, relative to the cost. One small change alone could be luck."""
+    if len(costs) < 3:
+        return math.inf
+    earlier, latest = np.abs(np.diff(costs[-3:]))
+    return float(max(earlier / HALVING_GAIN, latest)) / max(abs(costs[-1]), LEAST_SIZE * nominal)
 
 
 def _is_stuck(steps: list[Refinement]) -> bool:
     return len(steps) > PATIENCE and steps[-1].error > GAIN * steps[-1 - PATIENCE].error
 
 
-def solve_adaptively(model: Model, scheme: Adaptive, solver: str, opts: dict[str, Any]) -> Solution:
-    is_loud = _own_option(solver, opts, "print_level") != 0
-    meshes, deadline = (
-        _first_meshes(model, scheme),
-        perf_counter() + _own_option(solver, opts, "max_wall_time", math.inf),
-    )
-    steps: list[Refinement] = []
-    last: _Solved | None = None  # that succeeded
-    best: Solution | None = None
-    failures, obstacle, limit = 0, "", MESH_LIMIT
-    while not obstacle:
-        started = perf_counter()
-        solved = _solve_on(model, scheme, meshes, last, solver, _within(deadline - started, solver, opts))
+class _Refiner:
+    def __init__(self, model: Model, scheme: Adaptive, solver: str, opts: dict[str, Any]) -> None:
+        self.model, self.scheme, self.solver, self.opts = model, scheme, solver, opts
+        self.deadline = perf_counter() + _own_option(solver, opts, "max_wall_time", math.inf)
+        self.is_loud = _own_option(solver, opts, "print_level") != 0
+        self.steps: list[Refinement] = []
+        self.last: _Solved | None = None  # that succeeded
+        self.failures = 0
+        self.start_over(frozenset())
+
+    def start_over(self, held: frozenset[str]) -> None:
+        self.held, self.meshes, self.first_step = held, _first_meshes(self.model, self.scheme), len(self.steps)
+
+    def solve(self) -> _Solved:
+        started, collocation = perf_counter(), self.scheme._first._with(_held=self.held)
+        opts = _within(self.deadline - started, self.solver, self.opts)
+        solved = _solve_on(self.model, collocation, self.meshes, self.last, self.solver, opts)
         solution, stats = solved.solution, solved.solution.stats()
-        degrees = np.concatenate([mesh.grid.degrees for mesh in meshes])
+        degrees = np.concatenate([mesh.grid.degrees for mesh in self.meshes])
         figures = (solution.objective, solution.error, solution.success, stats["return_status"], stats["iter_count"])
-        steps.append(Refinement(solution.mesh, degrees, *figures, perf_counter() - started))
-        if is_loud:
-            print(_line(len(steps), steps[-1]), flush=True)
-        if best is None or (not solution.success, solution.error) <= (not best.success, best.error):
-            best = solution
-        if solution.success and solution.error <= scheme.tolerance:
+        self.steps.append(Refinement(solution.mesh, degrees, *figures, perf_counter() - started))
+        if self.is_loud:
+            print(_line(len(self.steps), self.steps[-1]), flush=True)
+        self.last, self.failures = (solved, 0) if solution.success else (self.last, self.failures + 1)
+        return solved
+
+    def cost_error(self) -> float:
+        costs = [step.objective for step in self.steps[self.first_step :] if step.success]
+        return _unsettled(costs, self.model.objective_nominal) if self.held else 0.0
+
+    def refine(self, solved: _Solved) -> str:
+        """Choose the next meshes. Returns what stands in their way, if anything."""
+        scheme, status = self.scheme, self.steps[-1].status
+        if self.failures == MOST_FAILURES or status in FINAL_STATUSES:
+            return f"the solver ended with {status}"
+        if perf_counter() > self.deadline:
+            return OUT_OF_TIME
+        if len(self.steps) == scheme.max_meshes:
+            return f"max_meshes = {scheme.max_meshes} was reached"
+        is_stuck = solved.solution.success and _is_stuck(self.steps[self.first_step :])
+        ringing = {arc.control for arc in _singular_arcs(solved.solution)} - self.held if is_stuck else set()
+        if ringing:
+            self.start_over(self.held | ringing)
+        else:
+            self.meshes = _next_meshes(solved, scheme.tolerance, self.held)
+        is_too_fine = _points(self.meshes) > scheme.max_points
+        return f"the next mesh would exceed max_points = {scheme.max_points}" if is_too_fine else ""
+
+
+def solve_adaptively(model: Model, scheme: Adaptive, solver: str, opts: dict[str, Any]) -> Solution:
+    refiner, obstacle = _Refiner(model, scheme, solver, opts), ""
+    best: Solution | None = None
+    least, held = (True, math.inf, math.inf), refiner.held
+    while not obstacle:
+        solved = refiner.solve()
+        solution = solved.solution
+        rank = (not solution.success, max(solution.error, refiner.cost_error()), solution.error)
+        if best is None or rank <= least:
+            best, least, held = solution, rank, refiner.held
+        if solution.success and rank[1] <= scheme.tolerance:
             break
-        last, failures = (solved, 0) if solution.success else (last, failures + 1)
-        meshes = _next_meshes(solved, scheme.tolerance)
-        if failures == MOST_FAILURES or stats["return_status"] in FINAL_STATUSES:
-            obstacle = f"the solver ended with {stats['return_status']}"
-        elif perf_counter() > deadline:
-            obstacle, limit = "max_wall_time was reached", Status.TIME_LIMIT.value
-        elif _is_stuck(steps) and solution.success and _singular_arcs(solution):
-            obstacle = "finer meshes do not help"
-        elif len(steps) == scheme.max_meshes:
-            obstacle = f"max_meshes = {scheme.max_meshes} was reached"
-        elif _points(meshes) > scheme.max_points:
-            obstacle = f"the next mesh would exceed max_points = {scheme.max_points}"
+        obstacle = refiner.refine(solved)
     assert best is not None
-    remarks = [best.message] if not best.success else _singular_arcs(best)
+    remarks = [_remark(arc, held) for arc in _singular_arcs(best)] if best.success else [best.message]
     if obstacle:
-        remarks.insert(0, f"The tolerance of {scheme.tolerance:g} is not met, as {obstacle}: {best._worst_error()}.")
-    status = None if not (obstacle and best.success) else steps[-1].status if failures else limit
-    best._conclude(steps, " ".join(filter(None, remarks)), status)
+        cause = best._worst_error() if least[1] == best.error else f"the cost may still be off by {least[1]:.1e}"
+        remarks.insert(0, f"The tolerance of {scheme.tolerance:g} is not met, as {obstacle}: {cause}.")
+    limit = Status.TIME_LIMIT.value if obstacle == OUT_OF_TIME else MESH_LIMIT
+    status = None if not (obstacle and best.success) else refiner.steps[-1].status if refiner.failures else limit
+    best._conclude(refiner.steps, " ".join(filter(None, remarks)), status)
     for caution in dict.fromkeys(text for each in best._whole for text in each.data.short_tables()):
         warnings.warn(caution, stacklevel=3)
-    if is_loud and best.message:
+    if refiner.is_loud and best.message:
         print(best.message, flush=True)
     return best

@@ -1,4 +1,8 @@
-"""Recognising a singular arc: a control that enters linearly, and that neither a bound nor a constraint holds."""
+"""Singular arcs: a control enters linearly, and neither a bound nor a constraint holds it.
+
+Collocation lets such a control ring between its points, and gains a cost that no true trajectory has. A control that
+is constant in each element cannot, so its cost comes down to the optimum as the elements are halved.
+"""
 
 from typing import NamedTuple
 
@@ -6,6 +10,8 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Flags
+from casppd.control.meshes.spaces import Grid, in_elements
+from casppd.control.results.time_data import off_mesh
 from casppd.control.results.trajectory import Trajectory
 from casppd.control.stating.statement import FUNCTION_KINDS, Statement, column
 
@@ -63,3 +69,14 @@ def find_singular_arc(trajectory: Trajectory) -> Arc | None:
         if is_long.any():
             return Arc(names[component], times[first[is_long][0]], times[last[is_long][-1]])
     return None
+
+
+def halved_at_moves(grid: Grid, trajectory: Trajectory, held: frozenset[str], tolerance: float) -> Grid:
+    """The grid, with the middle of each of the trajectory's elements beside which a held control moves."""
+    statement, mesh = trajectory.statement, trajectory.grid.mesh
+    values = trajectory.functions(in_elements(np.arange(len(mesh) - 1), np.full(1, 0.5))) / trajectory.sizes[:, None]
+    is_move = np.zeros(len(mesh), bool)
+    for control in (each for each in statement.of_kind("control") if each.name in held):
+        is_move[1:-1] |= (np.abs(np.diff(values[statement.rows_of(control, *FUNCTION_KINDS)])) > tolerance).any(axis=0)
+    middles = ((mesh[:-1] + mesh[1:]) / 2)[is_move[:-1] | is_move[1:]]
+    return grid.with_points(off_mesh(middles, grid.mesh))

@@ -149,7 +149,7 @@ class Segment:
 
     def _ties(self, setting: Setting) -> list[ties.Tie]:
         statement, inputs, first = self.statement, self.inputs.symbol, np.zeros(1)
-        found = list(ties.holding(statement, self.grid, inputs)) if self.scheme._is_held else []
+        found = list(ties.holding(statement, self.scheme, self.grid, inputs))
         if statement.rates:
             horizon = statement.symbolic_span(setting.constants[:, 0])[1]
             found += ties.rates(statement, self.scheme, self.grid, inputs, horizon, setting.last_controls)

@@ -27,14 +27,17 @@ def _equations(rows: ca.MX, origins: list[str], fractions: Floats) -> Tie:
     return Tie(rows, np.zeros(rows.size1()), tuple(origins), fractions)
 
 
-def holding(statement: Statement, grid: Grid, inputs: ca.MX) -> Iterator[Tie]:
-    """Each control is constant in each element."""
-    controls = statement.of_kind("control")
+def holding(statement: Statement, scheme: Scheme, grid: Grid, inputs: ca.MX) -> Iterator[Tie]:
+    """Each held control is constant in each element."""
     inner = np.flatnonzero(np.diff(grid.places.element) == 0)
-    if controls and len(inner):
-        own = inputs[: sum(each.size for each in controls), :]
-        origins = [f"the hold of {each}" for each in controls for _ in range(each.size)]
-        yield _equations(own[:, (inner + 1).tolist()] - own[:, inner.tolist()], origins, grid.inputs.positions()[inner])
+    for control in statement.of_kind("control"):
+        if control.name in scheme._held and len(inner):
+            own, origins = (
+                inputs[statement.rows_of(control, *INPUT_KINDS), :],
+                [f"the hold of {control}"] * control.size,
+            )
+            moves = own[:, (inner + 1).tolist()] - own[:, inner.tolist()]
+            yield _equations(moves, origins, grid.inputs.positions()[inner])
 
 
 def _transposed(matrix: sparse.spmatrix) -> ca.DM:
@@ -66,7 +69,7 @@ def rates(
         else:
             first = own @ _transposed(grid.inputs.matrix(locate(grid.mesh, np.zeros(1))))
             first = first if before is None else before[statement.rows_of(control, "control")] / control.nominal
-            moves = _transposed(sparse.diags(widths) @ _moves(grid, scheme._is_held))
+            moves = _transposed(sparse.diags(widths) @ _moves(grid, name in scheme._held))
             rows = horizon * slope * ca.DM(np.tile(widths, (control.size, 1))) - ca.horzcat(first, own) @ moves
         yield _equations(rows, [f"the rate of {control}"] * control.size, fractions)
 

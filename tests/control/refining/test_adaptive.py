@@ -6,7 +6,7 @@ import pytest
 from casppd import control
 from casppd.bench.cases import find_models, run_model_file
 
-BENCHMARKS = Path(__file__).parents[2] / "models" / "benchmarks"
+BENCHMARKS = Path(__file__).parents[3] / "models" / "benchmarks"
 SILENT = {"ppd.print_level": 0}
 
 
@@ -76,12 +76,11 @@ def test_idle_elements_merge_and_smooth_ones_gain_degree():
     assert steps[-1].degrees.max() > 4
 
 
-def test_a_singular_arc_is_named():
-    solution = model("goddard")["in_one_phase"]().solve(control.Adaptive(), opts=SILENT)
-    assert not solution.success
-    assert (
-        "'T' seems to follow a singular arc from t = 13." in solution.message and "FiniteElements" in solution.message
-    )
+def test_a_singular_arc_is_named_and_solved():
+    names = model("goddard")
+    solution = names["in_one_phase"]().solve(control.Adaptive(), opts=SILENT)
+    assert solution.success and solution.objective == pytest.approx(names["REFERENCE"], rel=2e-6)
+    assert "'T' seems to follow a singular arc from t = 13." in solution.message
 
 
 def test_an_infeasible_problem_keeps_the_solvers_verdict():
