@@ -6,11 +6,12 @@ import runpy
 import sys
 from pathlib import Path
 
-from casppd.bench import commands
-from casppd.bench.cases import SCHEMES, Discretisation
-from casppd.bench.measure import SOLVERS
-from casppd.bench.nl_files import UnreadableModel
+from casppd import __version__
 from casppd.frontend.redirection import redirect
+
+SOLVERS, TRANSCRIPTIONS = ("ppd", "paper", "ipopt", "tuned"), ("radau", "penalty")
+# Pyomo's newer interface takes a solver for Ipopt only if this is how it answers --version.
+AS_IPOPT = f"Ipopt 3.14.0 interface of casppd {__version__}"
 
 
 def _count(text: str) -> int:
@@ -35,15 +36,21 @@ def _parser() -> argparse.ArgumentParser:
     solving = argparse.ArgumentParser(add_help=False)
     solving.add_argument("--seconds", type=_seconds, default=60.0, help="limit for one solve (default: %(default)s)")
     solving.add_argument(
-        "--transcription", choices=SCHEMES, default="radau", help="of control problems (default: %(default)s)"
+        "--transcription", choices=TRANSCRIPTIONS, default="radau", help="of control problems (default: %(default)s)"
     )
     solving.add_argument("--elements", type=_count, help="of control problems (default: the model's MESH)")
     solving.add_argument("--degree", type=_count, help="of control problems (default: the model's MESH)")
 
-    parser = argparse.ArgumentParser(prog="casppd", description="A solver for nonlinear programs written in CasADi.")
+    parser = argparse.ArgumentParser(
+        prog="casppd",
+        description="A solver for nonlinear programs written in CasADi.",
+        epilog="For Pyomo, AMPL and JuMP, `casppd STUB -AMPL [name=value ...]` solves STUB.nl and writes STUB.sol.",
+    )
+    parser.add_argument("-v", action="version", version=f"casppd {__version__}")
+    parser.add_argument("--version", action="version", version=AS_IPOPT, help="the same, for Pyomo's Ipopt interface")
     command = parser.add_subparsers(dest="command", required=True)
     compare = command.add_parser("compare", parents=[solving], help="solve one model with casppd and with Ipopt")
-    compare.add_argument("model", type=Path, help="a .py file that defines problem(), or a text .nl file")
+    compare.add_argument("model", type=Path, help="a .py file that defines problem(), or a .nl file")
     bench = command.add_parser("bench", parents=[solving], help="solve many models, each in its own process")
     bench.add_argument("paths", type=Path, nargs="+", metavar="PATH", help="model files, or folders of them")
     bench.add_argument("--output", type=Path, default=Path("bench-results.json"), help="(default: %(default)s)")
@@ -65,14 +72,11 @@ def _run_script(script: Path, arguments: list[str]) -> int:
     return 0
 
 
-def main(argv: list[str] | None = None) -> int:
-    parser = _parser()
-    given = parser.parse_args(argv)
-    if given.command == "run":
-        if not given.script.is_file():
-            parser.error(f"{given.script} is no file; give a Python script")
-        return _run_script(given.script, given.arguments)
-    how = Discretisation(given.transcription, given.elements, given.degree)
+def _measure(given: argparse.Namespace) -> int:
+    from casppd.ampl.scanner import UnreadableModel
+    from casppd.bench import cases, commands
+
+    how = cases.Discretisation(given.transcription, given.elements, given.degree)
     try:
         if given.command == "compare":
             return commands.compare(given.model, how, given.solvers, given.seconds)
@@ -80,3 +84,19 @@ def main(argv: list[str] | None = None) -> int:
     except UnreadableModel as error:
         print(f"casppd: {error}", file=sys.stderr)
         return 2
+
+
+def main(argv: list[str] | None = None) -> int:
+    """Each command imports what it needs, since a modelling language pays for the start at every solve."""
+    words = sys.argv[1:] if argv is None else argv
+    if "-AMPL" in words and words[0] != "run":
+        from casppd.ampl import command
+
+        return command.main(words)
+    parser = _parser()
+    given = parser.parse_args(words)
+    if given.command != "run":
+        return _measure(given)
+    if not given.script.is_file():
+        parser.error(f"{given.script} is no file; give a Python script")
+    return _run_script(given.script, given.arguments)

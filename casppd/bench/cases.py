@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import casadi as ca
 
 from casppd import control
+from casppd.ampl.reading import as_expressions, read_nl
+from casppd.ampl.scanner import UnreadableModel
 from casppd.arrays import Floats
-from casppd.bench.nl_files import UnreadableModel, read_nl
-from casppd.derivatives.expressions import FIELDS, Expressions, expanded, read_expressions
+from casppd.derivatives.expressions import FIELDS, Expressions, read_expressions
 from casppd.frontend.calling.conversion import as_arguments
 from casppd.frontend.opti.problem import live_view, scaled_nlp
 from casppd.frontend.penalty_form import Penalty
@@ -35,9 +36,9 @@ class Case(NamedTuple):
     note: str = ""
 
 
-def make_case(nlp: Any, given: dict[str, Any], expand: bool = False) -> Case:
-    """Unless it is expanded here, each solver gets the model as it was written."""
-    expressions = expanded(read_expressions(nlp)) if expand else read_expressions(nlp)
+def make_case(nlp: Any, given: dict[str, Any]) -> Case:
+    """Each solver gets the model as it was written."""
+    expressions = read_expressions(nlp)
     arguments = as_arguments(given, expressions.argument_shapes())
     if arguments is None:
         raise UnreadableModel("its arguments must be numbers or vectors of numbers")
@@ -82,10 +83,12 @@ def run_model_file(path: Path) -> dict[str, Any]:
 
 def load_case(path: Path, how: Discretisation) -> Case:
     if path.suffix.lower() == ".nl":
-        nlp, arguments, maximised = read_nl(path)
-        case = make_case(nlp, arguments, expand=True)  # MX is only how CasADi happens to read it
-        note = "it maximises its objective: CasADi negates that, and the sign is restored here"
-        return case._replace(objective_unit=-1.0, note=note) if maximised else case
+        model = read_nl(path)
+        case = make_case(as_expressions(model.graph)._asdict(), model.arguments)
+        notes = ["it maximises its objective, which is negated for the solvers and restored here"] * model.is_maximised
+        notes += [f"its {model.header.integers} integer variables are relaxed"] * bool(model.header.integers)
+        notes += [f"the first of its {model.header.objectives} objectives counts"] * (model.header.objectives > 1)
+        return case._replace(objective_unit=-1.0 if model.is_maximised else 1.0, note="; ".join(notes))
     names = run_model_file(path)
     return as_case(names["problem"](), names.get("MESH", {}), how)
 

@@ -8,11 +8,11 @@ from typing import Any
 
 from tqdm import tqdm
 
+from casppd.ampl.scanner import UnreadableModel
 from casppd.bench import tables
 from casppd.bench.cases import Discretisation, find_models, load_case
 from casppd.bench.isolation import isolated
 from casppd.bench.measure import Row, measure, warm_up
-from casppd.bench.nl_files import UnreadableModel
 
 RESULTS_VERSION = 1
 SETUP_ALLOWANCE = 10.0  # seconds, on top of as many again as the solve may take
@@ -25,7 +25,7 @@ def load_and_measure(path: Path, how: Discretisation, solver: str, seconds: floa
 
 def compare(path: Path, how: Discretisation, solvers: list[str], seconds: float) -> int:
     if not path.is_file():
-        raise UnreadableModel(f"{path} is no file; give a .py model or a text .nl file")
+        raise UnreadableModel(f"{path} is no file; give a .py model or a .nl file")
     try:
         case = load_case(path, how)
     except UnreadableModel as error:

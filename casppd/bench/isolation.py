@@ -7,8 +7,8 @@ import signal
 from collections.abc import Callable
 from typing import Any
 
+from casppd.ampl.scanner import UnreadableModel
 from casppd.bench.measure import Row, warm_up
-from casppd.bench.nl_files import UnreadableModel
 
 
 def failure(status: str, message: str) -> Row:

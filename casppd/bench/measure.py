@@ -12,7 +12,6 @@ from casppd.derivatives.expressions import Expressions, expanded
 from casppd.frontend.nlpsol import nlpsol
 from casppd.frontend.penalty_form import PenaltySolver
 
-SOLVERS = ("ppd", "paper", "ipopt", "tuned")  # the last is Ipopt as an expert sets it up
 JIT_FLAGS = ["-O1"]  # more takes minutes on these unrolled functions
 REPEATS = 3
 REPEAT_BELOW = 1.0  # seconds; a quick solve is timed at its best

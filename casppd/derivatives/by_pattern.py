@@ -46,10 +46,10 @@ class PatternFunctions(Functions):
     _second_program: Program
     _chain: Chain | None
 
-    def __init__(self, expressions: Expressions, parts: Decomposition, exact_hessian: bool) -> None:
+    def __init__(self, parts: Decomposition, exact_hessian: bool, expressions: Expressions | None = None) -> None:
         self.expressions, self._parts = expressions, parts
-        self.n, self.m = n, m = expressions.x.numel(), expressions.g.numel()
-        self._objective = first = n + expressions.p.numel()
+        self.n, parameters, self.m = n, _, m = parts.sizes
+        self._objective = first = n + parameters
         self._size = size = len(parts.levels)
         self._has_lifted, self.threads = size > first + m + 2, 1
         self._inputs = self._lay_out_inputs()

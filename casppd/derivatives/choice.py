@@ -47,7 +47,7 @@ def _by_pattern(expressions: Expressions, is_forced: bool, exact_hessian: bool) 
     parts = decompose(graph, expressions.x.numel(), reader.macros)
     del graph, function
     try:
-        return PatternFunctions(expressions, parts, exact_hessian)
+        return PatternFunctions(parts, exact_hessian, expressions)
     except NotDifferentiable:
         raise _LeftToCasadi(f"{', '.join(slow)} has no Jacobian", expand=False) from None
 

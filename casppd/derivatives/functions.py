@@ -16,7 +16,7 @@ from casppd.derivatives.expressions import Expressions
 class Functions(abc.ABC):
     """Set `x`, `p`, `lam_f` and `lam_g` in place; `moved` tells the evaluators that x has changed."""
 
-    expressions: Expressions
+    expressions: Expressions | None  # unless they were read from a file
     description: str  # how they are evaluated, for the user
     n: int
     m: int

@@ -37,6 +37,7 @@ def _equilibrate(matrix: sparse.coo_matrix, scale: Floats) -> None:
 class Sensitivity:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
+        assert engine.functions.expressions is not None
         x, p, f, g = engine.functions.expressions
         self._n, self._m = x.numel(), g.numel()
         both = Expressions(ca.veccat(x, p), type(x)(0, 1), f, g)

@@ -13,7 +13,6 @@ from helpers import ROOT, hs71, run_python, solve, user_environment
 from casppd.bench.cases import Discretisation, load_case, make_case
 from casppd.bench.check import check
 from casppd.bench.measure import measure
-from casppd.bench.nl_files import UnreadableModel
 from casppd.bench.speed import SUITES
 from casppd.bench.variants import variants
 from casppd.cli import main
@@ -73,29 +72,6 @@ def test_nl_file_is_read(content, objective, tmp_path):
     assert measure(load_case(tmp_path / "model.nl", Discretisation()), "ppd", 60)["objective"] == pytest.approx(
         objective
     )
-
-
-@pytest.mark.parametrize(
-    ("content", "cause"),
-    [
-        ("", "empty"),
-        ("b" + CIRCLE[1:], "binary"),
-        (CIRCLE[:30], "header is truncated"),
-        (CIRCLE[:-4], "1 gradient entries, but its header announces 2"),
-        (CIRCLE.replace(" 2 1 1 0 0", " 2 1 2 0 0"), "2 objectives"),
-        (CIRCLE.replace(" 1 0\n 0 0", " 1 0 1 0 0 0\n 0 0"), "complementarity"),
-        (CIRCLE.replace(" 0 0 0 0 0\n 2 2", " 0 1 0 0 0\n 2 2"), "integer"),
-        (CIRCLE.replace("o0", "o35"), "if-then-else"),
-        (CIRCLE.replace("o0", "o99"), "CasADi cannot read it"),
-        (CIRCLE.replace("1 25", "1 Infinity"), "Infinity"),
-        (CIRCLE.replace("0 0.5", "0 0,5"), "damaged line '0 0,5'"),
-        (CIRCLE + "S0 1 scale\n0 2\n", "suffixes"),
-    ],
-)
-def test_unreadable_nl_file_names_the_cause(content, cause, tmp_path):
-    (tmp_path / "model.nl").write_text(content)
-    with pytest.raises(UnreadableModel, match=cause):
-        load_case(tmp_path / "model.nl", Discretisation())
 
 
 def test_bench_survives_bad_models(tmp_path, monkeypatch, capsys):

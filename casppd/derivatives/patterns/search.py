@@ -31,6 +31,7 @@ RECUT_COST, RECUT_COST_PER_NODE = 4000.0, 0.2  # which includes the finer patter
 class Decomposition(NamedTuple):
     """Leaves are numbered as columns: the variables, the parameters, the rows, and last a constant 1."""
 
+    sizes: tuple[int, int, int]  # of x, p and g
     varies: Indices  # the lifted rows that depend on variables
     levels: Indices  # at which each column is known
     linear: Terms
@@ -90,4 +91,7 @@ def decompose(graph: Graph, variables: int, macros: list[Macro]) -> Decompositio
         slots[kinds < ops.CONSTANT] = column[slots[kinds < ops.CONSTANT].astype(np.uint32)]
         slots[kinds == ops.OUTPUT] += graph.inputs
         patterns.append(Pattern(code, slots, pieces.level[own], macros, tables))
-    return Decomposition((first_lifted + varies.nonzero()[0]).astype(np.uint32), levels, linear, patterns, tables)
+    sizes = variables, graph.inputs - variables, len(graph.outputs) - 1
+    return Decomposition(
+        sizes, (first_lifted + varies.nonzero()[0]).astype(np.uint32), levels, linear, patterns, tables
+    )

@@ -11,12 +11,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from casppd.derivatives.reading.probing import vector_offset
+
 # CasADi's record of an instruction: the operation, the result, two operands. A constant overlays the operands.
 FIELDS, RECORD_BYTES = 4, 16
 SPOT_CHECKS = 4
 PROBE_SIZE = 13  # which gives the vector a length that no other member has
 MOST_WORDS = 400  # of a function, among which to look
-WORD_BYTES = ctypes.sizeof(ctypes.c_size_t)
 
 
 def _record(function: ca.Function, k: int) -> list[int]:
@@ -48,8 +49,8 @@ def _copied(function: ca.Function, count: int, offset: int) -> Any:
 def _vector_offset() -> int | None:
     x = ca.SX.sym("x", PROBE_SIZE)
     probe = ca.Function("probe", [x], [ca.sin(x)])
-    count, offsets = probe.n_instructions(), range(0, WORD_BYTES * MOST_WORDS, WORD_BYTES)
-    return next((offset for offset in offsets if _copied(probe, count, offset) is not None), None)
+    start = np.array([_record(probe, k) for k in range(SPOT_CHECKS)], np.uint32).tobytes()
+    return vector_offset(probe.__hash__(), MOST_WORDS, RECORD_BYTES * probe.n_instructions(), start)
 
 
 def instructions_of(function: ca.Function) -> Any:

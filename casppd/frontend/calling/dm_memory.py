@@ -4,7 +4,6 @@ A DM is a sparsity followed by a std::vector. That layout is CasADi's own affair
 at each use. Where it does not hold, the copy is refused.
 """
 
-import ctypes
 import functools
 
 import casadi as ca
@@ -12,10 +11,10 @@ import numpy as np
 
 from casppd.arrays import Floats, copy
 from casppd.compilation import intrinsic, kernel
+from casppd.derivatives.reading.probing import vector_offset
 
 _WORDS = 5  # of a DM: padding, a pointer to the sparsity, and the vector's three
 _PROBE = (3.0, -1.0, 4.0)
-_DOUBLE_BYTES = 8
 
 _array_between = intrinsic("array_between")
 
@@ -23,13 +22,8 @@ _array_between = intrinsic("array_between")
 @functools.cache
 def _vector_offset() -> int | None:
     """Of the pointers to the first number and beyond the last."""
-    probe = ca.DM(_PROBE)
-    words = (ctypes.c_size_t * _WORDS).from_address(int(probe.this))
-    for place in range(1, _WORDS - 2):
-        if words[place + 1] - words[place] == _DOUBLE_BYTES * len(_PROBE) and words[place + 2] >= words[place + 1]:
-            is_right = tuple((ctypes.c_double * len(_PROBE)).from_address(words[place])) == _PROBE
-            return place * ctypes.sizeof(ctypes.c_size_t) if is_right else None
-    return None
+    probe, content = ca.DM(_PROBE), np.array(_PROBE).tobytes()
+    return vector_offset(int(probe.this), _WORDS, len(content), content)
 
 
 @kernel

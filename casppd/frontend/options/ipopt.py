@@ -24,6 +24,8 @@ FAMILIES = (
     "max_filter_", "max_refinement_", "max_soft_", "nu_in", "num_linear_", "point_perturbation_", "print_advanced_",
     "quality_function_", "replace_bounds", "residual_", "sigma_m", "skip_", "soc_method", "spral_", "theta_m", "wsmp_",
     "evaluate_orig_obj", "inexact_", "magic_steps", "sens_", "compute_red_hessian", "run_sens", "n_sens_steps",
+    "chi_", "epsilon_c", "eta_", "fast_des_", "mult_diverg_", "never_use_", "pen_", "penalty_", "piecewisepenalty_",
+    "vartheta",
 )  # fmt: skip
 PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
 WARM_PUSH = 1e-9
