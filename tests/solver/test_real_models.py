@@ -148,3 +148,17 @@ def test_a_hanging_chain_does_not_fly_off_after_a_rescaling():
     result, stats = solve(nlp, {"x0": guess, "lbg": 0, "ubg": 0})
     assert stats["success"] and min(stats["iterations"]["obj"]) > -1e5
     assert result["f"] == pytest.approx(5.0685, abs=3e-4)  # the catenary's
+
+
+@pytest.mark.parametrize("ratios", [(1.54, 0.62), (1.9, 0.5), (1.3, 0.75)])
+def test_a_flash_whose_phases_are_guessed_nearly_equal(ratios):
+    """The split is then undetermined, and the first Jacobian singular. For two components it has a closed form."""
+    flows, liquid, vapour, pressures = (ca.SX.sym(name, 2) for name in "Fxyp")
+    rows = [flows[0] * liquid + flows[1] * vapour - 0.5, ca.sum1(flows) - 1, ca.sum1(liquid - vapour)]
+    rows += [1e5 * vapour - liquid * pressures, ca.log(pressures / (1e5 * ca.DM(ratios)))]
+    nlp = {"x": ca.vertcat(flows, liquid, vapour, pressures), "g": ca.vertcat(*rows)}
+    bounds = {"lbx": [-np.inf] * 2 + [0] * 4 + [1e4] * 2, "ubx": [np.inf] * 2 + [1] * 4 + [5e6] * 2, "lbg": 0, "ubg": 0}
+    guess = [0.5, 0.5, 0.5 + 1e-12, 0.5 - 1e-12, 0.5, 0.5, *(1e5 * each for each in ratios)]
+    result, stats = solve(nlp, {"x0": guess} | bounds)
+    assert result["x"][1] == pytest.approx(-sum(0.5 / (each - 1) for each in ratios))
+    assert stats["success"] and stats["iter_count"] <= 12

@@ -25,7 +25,7 @@ FAMILIES = (
     "quality_function_", "replace_bounds", "residual_", "sigma_m", "skip_", "soc_method", "spral_", "theta_m", "wsmp_",
     "evaluate_orig_obj", "inexact_", "magic_steps", "sens_", "compute_red_hessian", "run_sens", "n_sens_steps",
     "chi_", "epsilon_c", "eta_", "fast_des_", "mult_diverg_", "never_use_", "pen_", "penalty_", "piecewisepenalty_",
-    "vartheta",
+    "vartheta", "constraint_violation_norm", "delta_y_",
 )  # fmt: skip
 PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
 WARM_PUSH = 1e-9

@@ -3,12 +3,13 @@
 import math
 from typing import NamedTuple
 
+from casppd.arrays import largest
 from casppd.compilation import kernel, record, subroutine
 from casppd.solver.inner.convexify import Convexifier
 from casppd.solver.inner.moves import Move
 from casppd.solver.inner.path_following import margin_for
 from casppd.solver.inner.subproblem import Subproblem
-from casppd.solver.staged.line_search import LineSearch
+from casppd.solver.staged.line_search import MOST_TRIALS, LineSearch
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor, StepReport
 from casppd.solver.state.point import Point, new_point
@@ -25,6 +26,7 @@ CENTRED = 5.0
 STRETCH, REACH = 1.5, 0.2  # a centrality corrector aims at STRETCH * length + REACH
 
 SHORT_STEP = 0.1
+WILD_STEP, WILD_TRIALS = 1e5, 4  # times the size of the point; after so many, such a step is damped instead
 FIRST_PROXIMAL = 1e-4
 PROXIMAL_FACTOR = 10.0
 SMALLEST_PROXIMAL = 1e-8
@@ -76,7 +78,8 @@ class Descent:
                 return None
             shift = self.subproblem.shift
             covered = self._find_direction(stage)
-            accepted = None if covered is None else self.line_search.search(self.point, stage, self.trial)
+            trials = WILD_TRIALS if self.proximal == 0.0 and self._is_wild() else MOST_TRIALS
+            accepted = None if covered is None else self.line_search.search(self.point, stage, self.trial, trials)
             if covered is not None and accepted is not None:
                 alpha = accepted.alpha
                 if alpha < SHORT_STEP:
@@ -95,6 +98,14 @@ class Descent:
                 )
             self.proximal = max(FIRST_PROXIMAL, RETRY_GROWTH * shift)
         return None
+
+    @subroutine
+    def _is_wild(self) -> bool:
+        """If little of such a step is good, it has come from a nearly singular matrix, and points anywhere."""
+        step, z, longest = self.subproblem.direction.step, self.point.z, 0.0
+        for j in range(len(z)):
+            longest = max(longest, abs(step[j]))
+        return longest > WILD_STEP * max(1.0, largest(z))
 
     @subroutine
     def _find_direction(self, stage: Stage) -> _Covered | None:

@@ -92,13 +92,13 @@ class LineSearch:
         return self._slope < 0.0
 
     @kernel
-    def search(self, point: Point, stage: Stage, trial: Point) -> Accepted | None:
+    def search(self, point: Point, stage: Stage, trial: Point, most_trials: int) -> Accepted | None:
         """Leave an acceptable point in `trial`, with the form differentiated there."""
         form, direction = self._form, self._subproblem.direction
         here = merit(form.bounds, stage, point)
         self._first_residual = self._first_residual or max(1.0, here.residual)
         alpha = 1.0
-        for trials in range(1, MOST_TRIALS + 1):
+        for trials in range(1, most_trials + 1):
             change = move(form.bounds, point, direction, alpha, stage.tau, trial)
             if change <= NEGLIGIBLE_CHANGE and trials > 1:
                 break

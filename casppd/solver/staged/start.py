@@ -15,7 +15,8 @@ from casppd.solver.state.point import Bounds, Point
 
 GOOD_GUESS = 0.3  # error below which the bounds that are active will mostly stay so
 WARM_TAU = 1e-8  # per unit of error, for a good guess
-SQUARE_PENALTY = 1e-8  # for equations without an objective, which would only give way to the barrier
+# Square equations without an objective would only give way to the barrier. With these, the steps are Newton's.
+SQUARE_PENALTY, SQUARE_TAU = 1e-8, 1e-6
 LARGEST_CENTRING = 0.25  # of the distance between two bounds
 
 
@@ -31,11 +32,15 @@ def cold_start(form: Form, monitor: Monitor, guess: Floats, penalty: float = FIR
     point = place(form, guess, COLD_PUSH)
     if point is None or not form.differentiate(point):
         return None
+    is_square_system = form.m == form.n and not form.gradient.any()
+    penalty = min(penalty, SQUARE_PENALTY) if is_square_system else penalty
+    if is_square_system and not monitor.history:  # a later attempt keeps off the bounds that may have jammed the first
+        point.mu[:], point.y[:] = SQUARE_TAU / point.gap, 0.0
+        return Start(point, SQUARE_TAU, penalty, is_warm=False)
     point.mu.fill(1.0)
     if not form.is_quadratic:
         estimate_multipliers(form, monitor, point)
-    is_square_system = form.m == form.n and not form.gradient.any()
-    return Start(point, FIRST_TAU, min(penalty, SQUARE_PENALTY) if is_square_system else penalty, is_warm=False)
+    return Start(point, FIRST_TAU, penalty, is_warm=False)
 
 
 @kernel
