@@ -67,8 +67,10 @@ def _parser() -> argparse.ArgumentParser:
 def _run_script(script: Path, arguments: list[str]) -> int:
     sys.argv = [str(script), *arguments]
     sys.path.insert(0, str(script.resolve().parent))
-    with redirect():
+    with redirect() as redirection:
         runpy.run_path(str(script), run_name="__main__")
+    if not redirection._was_used:
+        print('casppd solved nothing here: this process never asked CasADi for "ipopt".', file=sys.stderr)
     return 0
 
 

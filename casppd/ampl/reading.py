@@ -174,5 +174,5 @@ def read_nl(path: Path, objective: int = 1, needs_line_end: bool = False) -> NlM
     reader = _Reader(path)
     model, scanner = reader.read(objective), reader.scanner
     if needs_line_end and not scanner.is_binary and scanner.content.rpartition(b"\n")[2].strip():
-        raise scanner.error("expected the end of the line")
+        raise scanner.error("it has no line end, so its last number may be cut; add one if the file is whole")
     return model

@@ -13,18 +13,25 @@ _INHERITED = CASADI.keys() - vars(ca.Opti).keys()
 _active: list["Redirection"] = []
 
 
+def _note_use() -> None:
+    for each in _active:
+        each._was_used = True
+
+
 def _redirected_nlpsol(name: str, solver: str, nlp: Any, opts: dict[str, Any] | None = None) -> ca.Function:
     if not _active:  # someone has kept a reference beyond the redirection
         return casadi_nlpsol(name, solver, nlp, opts or {})
-    return (
-        Solver(name, nlp, opts or {}, is_redirected=True) if solver == REDIRECTED else nlpsol(name, solver, nlp, opts)
-    )
+    if solver != REDIRECTED:
+        return nlpsol(name, solver, nlp, opts)
+    _note_use()
+    return Solver(name, nlp, opts or {}, is_redirected=True)
 
 
 def _redirected_solver(opti: ca.Opti, solver: str, plugin_options: Any = None, solver_options: Any = None) -> None:
     # CasADi hears of the choice too, so that the Opti still works when the redirection has ended.
     Opti.solver(opti, solver, plugin_options, solver_options)
     if solver == REDIRECTED:
+        _note_use()
         choose_ppd(opti, REDIRECTED, plugin_options or {}, solver_options or {})
 
 
@@ -49,6 +56,7 @@ class Redirection:
     """In force from its creation until `undo` or the end of its `with` block. Redirections nest."""
 
     def __init__(self) -> None:
+        self._was_used = False
         if not _active:
             _rebind_nlpsol(casadi_nlpsol, _redirected_nlpsol)
             _make_changes_count()

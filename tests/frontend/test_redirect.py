@@ -6,6 +6,7 @@ import pytest
 from helpers import QUIET_IPOPT, hs71, run_python
 
 import casppd
+from casppd.cli import main
 
 OPTIONS = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
 
@@ -62,3 +63,14 @@ def test_run_command(tmp_path):
     )
     done = run_python("-m", "casppd", "run", tmp_path / "script.py", "--fast", "1", check=False)
     assert done.returncode == 3 and done.stdout.startswith("casppd") and done.stdout.endswith("4 ['--fast', '1']\n")
+
+
+@pytest.mark.parametrize(
+    ("source", "is_told"), [("pass", True), ("import casadi; casadi.Opti().solver('ipopt')", False)]
+)
+def test_a_script_that_redirects_nothing_is_told_so(source, is_told, tmp_path, capsys, monkeypatch):
+    for name in ("argv", "path"):
+        monkeypatch.setattr(sys, name, list(getattr(sys, name)))
+    (tmp_path / "script.py").write_text(source)
+    assert main(["run", str(tmp_path / "script.py")]) == 0
+    assert ("solved nothing" in capsys.readouterr().err) == is_told
