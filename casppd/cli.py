@@ -58,6 +58,7 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument(
             "--solvers", type=_solvers, default=default, help=f"some of {','.join(SOLVERS)} (default: {default})"
         )
+    command.add_parser("doctor", help="compile the kernels if need be, and check them on this machine")
     run = command.add_parser("run", help='run a script with its "ipopt" solves redirected to casppd')
     run.add_argument("script", type=Path)
     run.add_argument("arguments", nargs=argparse.REMAINDER, help="passed to the script")
@@ -97,6 +98,10 @@ def main(argv: list[str] | None = None) -> int:
         return command.main(words)
     parser = _parser()
     given = parser.parse_args(words)
+    if given.command == "doctor":
+        from casppd.doctor.report import examine
+
+        return examine()
     if given.command != "run":
         return _measure(given)
     if not given.script.is_file():

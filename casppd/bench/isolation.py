@@ -4,6 +4,7 @@ import contextlib
 import multiprocessing
 import os
 import signal
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -29,7 +30,7 @@ def _work(pipe: Any, job: Callable[..., Row], arguments: tuple[Any, ...]) -> Non
 
 
 def isolated(job: Callable[..., Row], arguments: tuple[Any, ...], seconds: float) -> Row:
-    method = "fork" if "fork" in multiprocessing.get_all_start_methods() else "spawn"
+    method = "fork" if sys.platform == "linux" else "spawn"  # macOS's own libraries do not survive a fork
     context: Any = multiprocessing.get_context(method)
     ours, theirs = context.Pipe(duplex=False)
     child = context.Process(target=_work, args=(theirs, job, arguments))

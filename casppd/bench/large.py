@@ -1,6 +1,5 @@
 """Models whose factor fills: against Ipopt, against the machine's limit, and on two threads."""
 
-import resource
 import timeit
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +11,7 @@ import numpy as np
 from casppd.bench.cases import Case, Discretisation, find_models, load_case
 from casppd.bench.isolation import isolated
 from casppd.bench.measure import Row, solver_options
+from casppd.bench.memory import peak_mib
 from casppd.bench.tables import layout
 from casppd.frontend.nlpsol import Solver, nlpsol
 from casppd.linalg import blas
@@ -32,7 +32,7 @@ def _first_call(path: Path, solver: str, threads: int) -> Row:
     function = nlpsol("large", plugin, case.expressions._asdict(), options)
     objective = float(function(**case.arguments)["f"])
     seconds, stats = perf_counter() - started, function.stats()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    peak = peak_mib()
     return {"solved": stats["success"], "text": f"{stats['iter_count']}, {seconds:.2f}, {peak:.0f}, {objective:.7g}"}
 
 

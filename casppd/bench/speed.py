@@ -1,7 +1,6 @@
 """The figures of docs/benchmarks.md:  python -m casppd.bench.speed models [SUITE ...]"""
 
 import argparse
-import resource
 from collections.abc import Callable
 from pathlib import Path
 from time import perf_counter
@@ -15,6 +14,7 @@ from casppd.bench.infeasible import infeasible
 from casppd.bench.isolation import isolated
 from casppd.bench.large import large
 from casppd.bench.measure import Row, measure, solver_options, warm_up
+from casppd.bench.memory import peak_mib
 from casppd.bench.meshes import meshes
 from casppd.bench.mpc import measure_controller, measure_mpc
 from casppd.bench.tables import layout, speedups
@@ -53,7 +53,7 @@ def _growth(path: Path, variables: int, solver: str) -> Row:
     stats = function.stats()
     analysis = stats.get("t_wall_analysis", 0.0)
     per_iteration = (stats["t_wall_total"] - analysis) / stats["iter_count"]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    peak = peak_mib()
     return {"solved": stats["success"], "setup": setup + analysis, "per_iteration": per_iteration, "peak": peak}
 
 

@@ -1,16 +1,17 @@
 """Writing the code that turns Python objects into compiled values and back. Types are taken on trust."""
 
-import ctypes
+import struct
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
+from casppd.compilation.internals import cgutils
 from casppd.compilation.linker import maker_symbol
 from casppd.compilation.values import Array, Shared, make_array, tagged
 
 BYTE, INT, LONG, DOUBLE, VOID = ir.IntType(8), ir.IntType(32), ir.IntType(64), ir.DoubleType(), ir.VoidType()
+C_LONG = ir.IntType(8 * struct.calcsize("l"))  # which has 32 bits on Windows
 OBJECT = BYTE.as_pointer()
 POINTER_BYTES = 8
 # Offsets in bytes: of a tuple's items, and of the pointers to an array's data and shape in NumPy's stable ABI.
@@ -23,7 +24,6 @@ class Bridge:
 
     def call(self, name: str, result: Any, *arguments: Any) -> Any:
         """A function of Python's C interface."""
-        assert hasattr(ctypes.pythonapi, name), f"this Python does not export {name}, and calling it would crash"
         kind = ir.FunctionType(result, [argument.type for argument in arguments])
         return self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), arguments)
 
@@ -91,7 +91,7 @@ class Bridge:
         if kind == types.float64:
             return self.call("PyFloat_FromDouble", OBJECT, value)
         if kind == types.boolean:
-            return self.call("PyBool_FromLong", OBJECT, builder.zext(value, LONG))
+            return self.call("PyBool_FromLong", OBJECT, builder.zext(value, C_LONG))
         if kind == types.none or isinstance(kind, Shared):
             value = self._none() if kind == types.none else value
             self.call("Py_IncRef", VOID, value)

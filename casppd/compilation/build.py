@@ -5,14 +5,12 @@ from typing import Any
 import llvmlite.binding as llvm
 import numba
 from llvmlite import ir
-from numba.core import cgutils, compiler
-from numba.core.codegen import JITCodeLibrary
-from numba.core.registry import cpu_target
-from numba.core.target_extension import target_override
 
 from casppd.compilation.bridge import INT, LONG, OBJECT, POINTER_BYTES, VOID, Bridge
 from casppd.compilation.calls import body_symbol, call_kernel, called, signature_of
 from casppd.compilation.declarations import Kernel
+from casppd.compilation.internals import Flags, JITCodeLibrary, cgutils, compile_extra, cpu_target, target_override
+from casppd.compilation.symbols import is_provided
 
 
 class _Collector(JITCodeLibrary):
@@ -31,12 +29,12 @@ class _Collector(JITCodeLibrary):
 
 
 def _write_body(kernel: Kernel, collector: _Collector) -> Any:
-    flags, signature = compiler.Flags(), signature_of(kernel)
+    flags, signature = Flags(), signature_of(kernel)
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
     flags.error_model, flags.nrt, flags.forceinline = "numpy", False, not kernel.is_for_python
     contexts = cpu_target.typing_context, cpu_target.target_context
     with target_override("cpu"):
-        written = compiler.compile_extra(
+        written = compile_extra(
             *contexts, kernel.function, signature.args, signature.return_type, flags, {}, library=collector
         )
     body = llvm.parse_assembly(str(collector.modules.pop()))
@@ -66,10 +64,10 @@ def _write_entry_point(kernel: Kernel, module: ir.Module) -> None:
     builder.ret(bridge.box(result, signature.return_type))
 
 
-def object_code(kernels: list[Kernel], machine: Any) -> bytes:
-    """Machine code that needs only Python, the C library and other kernels."""
+def write_module(kernels: list[Kernel]) -> Any:
+    """For LLVM, and needing only Python, the C library and other kernels."""
     if numba.config.DISABLE_JIT:
-        raise RuntimeError("casppd must compile its kernels, but NUMBA_DISABLE_JIT is set; unset it for this run")
+        raise RuntimeError("NUMBA_DISABLE_JIT is set")
     collector, entry_points, exported = _Collector(), ir.Module(), set()
     called.clear()
     bodies = {kernel: _write_body(kernel, collector) for kernel in kernels}
@@ -88,12 +86,17 @@ def object_code(kernels: list[Kernel], machine: Any) -> bytes:
     for each in (*whole.functions, *whole.global_variables):
         if not each.is_declaration and each.name not in exported and not each.name.startswith("llvm."):
             each.linkage = "internal"
+    return whole
+
+
+def object_code(whole: Any, machine: Any) -> bytes:
+    """It uses up the module."""
+    whole.triple, whole.data_layout = machine.triple, str(machine.target_data)
     tuning = llvm.create_pipeline_tuning_options(speed_level=3)
     tuning.loop_interleaving = False  # most inner loops are too short to gain
     passes = llvm.create_pass_builder(machine, tuning)
     passes.getModulePassManager().run(whole, passes)
-    foreign = [
-        each.name for each in whole.functions if each.is_declaration and each.name.startswith(("numba_", "NRT_"))
-    ]
-    assert not foreign, f"kernels must not need Numba's own library, but call {foreign}"
+    needed = [each.name for each in (*whole.functions, *whole.global_variables) if each.is_declaration]
+    if foreign := [name for name in needed if not name.startswith("llvm.") and not is_provided(name, machine.triple)]:
+        raise RuntimeError(f"the kernels need {foreign}, which symbols.py does not provide")
     return bytes(machine.emit_object(whole))

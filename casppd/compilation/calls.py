@@ -9,15 +9,19 @@ from collections.abc import Callable
 from typing import Any
 
 from numba import types
-from numba.core import cgutils
-from numba.core.imputils import fix_returning_optional
-from numba.core.registry import cpu_target
-from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr
-from numba.extending import lower_builtin, lower_getattr_generic, lower_setattr_generic, typeof_impl
+from numba.extending import infer_getattr, lower_builtin, lower_getattr_generic, lower_setattr_generic, typeof_impl
 
 from casppd.compilation import intrinsics
 from casppd.compilation.bridge import Bridge
 from casppd.compilation.declarations import Intrinsic, Kernel, annotations_of, is_named_tuple
+from casppd.compilation.guards import IS_CHECKED, require
+from casppd.compilation.internals import (
+    AbstractTemplate,
+    AttributeTemplate,
+    cgutils,
+    cpu_target,
+    fix_returning_optional,
+)
 from casppd.compilation.records import slot_offset
 from casppd.compilation.values import Shared, numba_type, tagged
 
@@ -91,8 +95,8 @@ def _type_of_kernel(kernel: Kernel, context: Any) -> Any:
 
 
 @typeof_impl.register(Intrinsic)
-def _type_of_intrinsic(name: Intrinsic, context: Any) -> Any:
-    return cpu_target.typing_context.resolve_value_type(getattr(intrinsics, name))
+def _type_of_intrinsic(declared: Intrinsic, context: Any) -> Any:
+    return cpu_target.typing_context.resolve_value_type(getattr(intrinsics, declared.name))
 
 
 @infer_getattr
@@ -115,6 +119,8 @@ def _get_attribute(context: Any, builder: Any, shared: Any, value: Any, name: st
         found = bridge.item(value, owner._fields.index(name))
     else:
         found = bridge.read(value, slot_offset(owner, name))
+        if IS_CHECKED:
+            require(context, builder, cgutils.is_not_null(builder, found), f"{owner.__name__}.{name} is not set")
     return bridge.unbox(found, numba_type(_fields(owner)[name]))
 
 

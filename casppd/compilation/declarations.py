@@ -13,12 +13,21 @@ import numpy as np
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 LANES = 8  # doubles in a SIMD value
-CHECKS_TYPES = bool(os.environ.get("CASPPD_CHECK_TYPES"))
+MODES = ("compiled", "checked", "python")
+MODE = os.environ.get("CASPPD_KERNELS") or MODES[0]
+if MODE not in MODES:
+    raise ValueError(f"CASPPD_KERNELS must be {' or '.join(MODES)}, not {MODE!r}")
+CHECKS_TYPES = MODE == "checked" or bool(os.environ.get("CASPPD_CHECK_TYPES"))
 
 
-class Kernel(functools.partial):  # type: ignore[type-arg]
-    """Stands for a function. A partial can be pointed at the compiled code later, and adds no frame to a call."""
+class _StandIn(functools.partial):  # type: ignore[type-arg]
+    """For a function. A partial can be pointed at its code later, and adds no frame to a call."""
 
+    def point_at(self, target: Callable[..., Any]) -> None:
+        self.__setstate__((target, (), {}, vars(self)))  # type: ignore[attr-defined]
+
+
+class Kernel(_StandIn):
     function: Callable[..., Any]
     is_for_python: bool
     releases_gil: bool
@@ -33,16 +42,22 @@ class Kernel(functools.partial):  # type: ignore[type-arg]
         """Of the arguments, and then of the result."""
         return [*filter(None, [self.owner]), *annotations_of(self.function).values()]
 
-    def point_at(self, target: Callable[..., Any]) -> None:
-        self.__setstate__((target, (), {}, vars(self)))  # type: ignore[attr-defined]
+
+class Intrinsic(_StandIn):
+    name: str  # of an operation in intrinsics.py and plain_intrinsics.py
 
 
-class Intrinsic(str):
-    """The name of an operation in intrinsics.py."""
+INTRINSICS: list[Intrinsic] = []
+
+
+def _not_for_python(*arguments: Any) -> None:
+    raise TypeError("only kernels can call an intrinsic")
 
 
 def intrinsic(name: str) -> Any:
-    return Intrinsic(name)
+    INTRINSICS.append(declared := Intrinsic(_not_for_python))
+    declared.name = name
+    return declared
 
 
 def annotations_of(owner: Any) -> dict[str, Any]:
@@ -80,7 +95,10 @@ def type_check(annotation: Any) -> Callable[[Any], bool]:
         return lambda value: isinstance(value, kinds)
     if array := array_type(annotation):
         return lambda value: (
-            isinstance(value, np.ndarray) and (value.dtype, value.ndim) == array and value.flags.c_contiguous
+            isinstance(value, np.ndarray)
+            and (value.dtype, value.ndim) == array
+            and value.flags.c_contiguous
+            and value.flags.aligned
         )
     if inner := optional_type(annotation):
         check = type_check(inner)

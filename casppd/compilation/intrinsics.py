@@ -4,10 +4,11 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 from casppd.compilation.declarations import LANES as WIDTH
+from casppd.compilation.guards import check_range
+from casppd.compilation.internals import cgutils
 from casppd.compilation.values import Array, make_array, tagged
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -30,7 +31,10 @@ class _LanesModel(models.PrimitiveModel):
 _LANES = _LanesType()
 
 
-def _address(builder: Any, arguments: Any) -> Any:
+def _address(context: Any, builder: Any, arguments: Any) -> Any:
+    check_range(
+        context, builder, arguments[0], 0, arguments[1], builder.add(arguments[1], arguments[1].type(WIDTH - 1))
+    )
     start = builder.gep(builder.extract_value(arguments[0], 0), [arguments[1]], inbounds=True)
     return builder.bitcast(start, _VECTOR.as_pointer())
 
@@ -40,7 +44,7 @@ def load(typing_context: Any, array: Any, start: Any) -> Any:
     """array[start : start + WIDTH]"""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return tagged(builder.load(_address(builder, arguments), align=_DOUBLE_BYTES), types.float64)
+        return tagged(builder.load(_address(context, builder, arguments), align=_DOUBLE_BYTES), types.float64)
 
     return _LANES(array, types.intp), generate
 
@@ -50,7 +54,7 @@ def store(typing_context: Any, array: Any, start: Any, value: Any) -> Any:
     """array[start : start + WIDTH] = value"""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        tagged(builder.store(arguments[2], _address(builder, arguments), align=_DOUBLE_BYTES), types.float64)
+        tagged(builder.store(arguments[2], _address(context, builder, arguments), align=_DOUBLE_BYTES), types.float64)
         return context.get_dummy_value()
 
     return types.none(array, types.intp, _LANES), generate
@@ -263,14 +267,18 @@ def subtract_by_dgemm(
             # On a little-endian machine a BLAS with integers of 32 bits reads these correctly too.
             return cgutils.alloca_once_value(builder, value)
 
-        def matrix(place: int) -> list[Any]:
+        def matrix(place: int, rows: Any, columns: Any) -> list[Any]:
             start, stride = cgutils.unpack_tuple(builder, arguments[place + 1])
+            beyond = builder.add(builder.sub(rows, stride), builder.add(start, builder.mul(columns, stride)))
+            with builder.if_then(cgutils.is_not_null(builder, builder.mul(rows, columns))):
+                check_range(context, builder, arguments[place], 0, start, builder.sub(beyond, beyond.type(1)))
             return [builder.gep(builder.extract_value(arguments[place], 0), [start]), by_reference(stride)]
 
         flags = [by_reference(ir.IntType(8)(ord(letter))) for letter in "NT"]
         minus_one, one = (by_reference(ir.DoubleType()(value)) for value in (-1.0, 1.0))
-        sizes = map(by_reference, cgutils.unpack_tuple(builder, arguments[1]))
-        given = [*flags, *sizes, minus_one, *matrix(2), *matrix(4), one, *matrix(6)]
+        m, n, k = cgutils.unpack_tuple(builder, arguments[1])
+        sizes = map(by_reference, (m, n, k))
+        given = [*flags, *sizes, minus_one, *matrix(2, m, k), *matrix(4, n, k), one, *matrix(6, m, n)]
         kind = ir.FunctionType(ir.VoidType(), [each.type for each in given])
         builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), given)
         return context.get_dummy_value()

@@ -1,75 +1,84 @@
-"""Kernels: declared when their module is imported, and all compiled or loaded before the first solve."""
+"""Kernels: declared when their module is imported, and all given their code before the first solve."""
 
 import contextlib
-import functools
-import os
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any, cast
 
+import numpy as np
+
 from casppd.compilation import cache
-from casppd.compilation.declarations import CHECKS_TYPES, Function, Kernel, type_check
+from casppd.compilation.children import Unusable, can_start_python, compile_and_check
+from casppd.compilation.declarations import CHECKS_TYPES, MODE, Function, Kernel, type_check
 
 NOTICE = "casppd: compiling its numerical kernels; this happens once and takes about half a minute."
+PROGRESS = "{desc} {percentage:3.0f}% |{bar:20}| {elapsed}"
 
-_waiting: dict[str, list[Kernel]] = {}  # by module
+waiting: dict[str, list[Kernel]] = {}  # by module
 _lock = threading.RLock()
+_why_python = "CASPPD_KERNELS asks for it" if MODE == "python" else ""
 
 
-@functools.cache
-def _give_notice() -> None:
-    print(NOTICE, file=sys.stderr, flush=True)
+class SlowKernelsWarning(UserWarning):
+    """The kernels run as plain Python."""
 
 
-def _cache_name(module: str) -> str:
+def cache_key() -> str | None:
     from casppd.compilation import linker  # LLVM is slow to load
 
-    return cache.key(module, linker.platform_name())
-
-
-def _object_code(module: str) -> bytes:
-    from casppd.compilation import linker
-
-    name = _cache_name(module)
-    code = cache.read(name)
-    if code is None:
-        from casppd.compilation import build  # and Numba is slower
-
-        code = build.object_code(_waiting[module], linker.target_machine())
-        cache.write(name, code)
-    return code
-
-
-def fill_cache_backwards() -> None:
-    """What the second process does, while the first works forwards."""
-    for module in reversed(_waiting):
-        _object_code(module)
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return cache.key(f"{linker.platform_name()} {MODE}")
 
 
 @contextlib.contextmanager
-def _second_process() -> Iterator[None]:
-    """It nearly halves the wait. Nothing depends on it: what it has not cached in time is compiled here."""
-    import subprocess
+def _progress() -> Iterator[Callable[[int, int], None]]:
+    from tqdm import tqdm
 
-    helper, is_python = None, Path(sys.executable or "").name.startswith("python")
-    if is_python and cache.folder() and usable_cores() > 1:
-        code = f"import sys; sys.path[:0] = {[str(cache.PACKAGE.parent), *map(str, sys.path)]}; "
-        code += f"import {__name__} as kernels; kernels.fill_cache_backwards()"
-        with contextlib.suppress(OSError):
-            quiet = subprocess.DEVNULL
-            helper = subprocess.Popen([sys.executable, "-B", "-c", code], stdin=quiet, stdout=quiet, stderr=quiet)
-    try:
-        yield
-    finally:
-        if helper is not None:
-            helper.kill()
-            helper.wait()
+    if sys.stderr is not None:
+        print(NOTICE, file=sys.stderr, flush=True)
+    is_terminal = sys.stderr is not None and sys.stderr.isatty()
+    with tqdm(desc="casppd", total=1, bar_format=PROGRESS, leave=False, disable=not is_terminal) as bar:
+
+        def show(done: int, total: int) -> None:
+            bar.n, bar.total = done, total
+            bar.refresh()
+
+        yield show
+
+
+def _compile_here(modules: list[str], show: Callable[[int, int], None]) -> cache.Codes:
+    from casppd.compilation import build, linker  # and Numba is slower
+
+    codes: cache.Codes = {}
+    for module in modules:
+        show(len(codes), len(modules))
+        codes[module] = build.object_code(build.write_module(waiting[module]), linker.target_machine())
+    return codes
+
+
+def _machine_code(try_again: bool) -> cache.Codes:
+    if np.dtype(int).itemsize < np.dtype(np.int64).itemsize:
+        raise Unusable("NumPy's integers have 32 bits here; install NumPy 2 on a Python of 64 bits")
+    key = cache_key()
+    if (codes := cache.read(key)).keys() >= waiting.keys():
+        return codes
+    if try_again:
+        cache.note_failure(key, "")
+    if cause := cache.failure(key):
+        raise Unusable(cause)
+    with _progress() as show, cache.locked(key):
+        codes = cache.read(key)  # which another process may have written meanwhile
+        if missing := [module for module in waiting if module not in codes]:
+            if cause := cache.failure(key):
+                raise Unusable(cause)
+            try:
+                codes |= compile_and_check(key, show) if key and can_start_python() else _compile_here(missing, show)
+            except Unusable as error:
+                cache.note_failure(key, str(error))
+                raise
+            cache.write(key, codes)
+    return codes
 
 
 def _checked(kernel: Kernel, entry_point: Callable[..., Any]) -> Callable[..., Any]:
@@ -84,34 +93,48 @@ def _checked(kernel: Kernel, entry_point: Callable[..., Any]) -> Callable[..., A
     return call
 
 
-def load_kernels() -> None:
-    """Compile all kernels, or load them from the cache, so that no solve stops halfway to do so."""
-    with _lock:
-        if not _waiting:
-            return
-        from casppd.compilation import linker
+def link_waiting(codes: cache.Codes) -> None:
+    from casppd.compilation import linker
 
-        codes = {module: cache.read(_cache_name(module)) for module in _waiting}
-        if missing := [module for module, code in codes.items() if code is None]:
-            _give_notice()
-            with _second_process() if len(missing) > 1 else contextlib.nullcontext():
-                codes |= {module: _object_code(module) for module in missing}
-        linker.link(cast(list[bytes], list(codes.values())))
-        for each in (each for module in codes for each in _waiting.pop(module)):
-            entry_point = linker.function(each.symbol)
-            each.point_at(_checked(each, entry_point) if CHECKS_TYPES else entry_point)
+    modules = list(waiting)
+    linker.link([codes[module] for module in modules])
+    for each in (each for module in modules for each in waiting.pop(module)):
+        entry_point = linker.function(each.symbol)
+        each.point_at(_checked(each, entry_point) if CHECKS_TYPES else entry_point)
+
+
+def load_kernels(try_again: bool = False) -> str:
+    """Get all kernels ready, so that no solve stops halfway to do so. Returns why they run as Python, if they do."""
+    global _why_python
+    with _lock:
+        if waiting and not _why_python:
+            try:
+                link_waiting(_machine_code(try_again))
+            except Exception as error:  # whatever has gone wrong, plain Python is right
+                _why_python = str(error) if isinstance(error, Unusable) else f"{type(error).__name__}: {error}"
+                warnings.warn(
+                    f"casppd runs its kernels as plain Python, which is right but hundreds of times slower, because "
+                    f"{_why_python}. `casppd doctor` tries again.",
+                    SlowKernelsWarning,
+                    stacklevel=2,
+                )
+        return _why_python
 
 
 def _declare(function: Function, is_for_python: bool, releases_gil: bool) -> Function:
-    def first_call(*arguments: Any) -> Any:
-        assert is_for_python, f"only kernels can call {declared.symbol}"
-        load_kernels()
-        return declared(*arguments)
+    def first_call(*arguments: Any, **named: Any) -> Any:
+        if load_kernels():
+            from casppd.compilation.plain import as_plain_python
+
+            declared.point_at(as_plain_python(function))
+        else:
+            assert is_for_python, f"only kernels can call {declared.symbol}"
+        return declared(*arguments, **named)
 
     declared = Kernel(first_call)
     declared.function, declared.is_for_python, declared.releases_gil = function, is_for_python, releases_gil
     if is_for_python:
-        _waiting.setdefault(function.__module__, []).append(declared)
+        waiting.setdefault(function.__module__, []).append(declared)
     return cast(Function, declared)
 
 

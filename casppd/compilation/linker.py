@@ -3,7 +3,7 @@
 import contextlib
 import ctypes
 import functools
-import platform
+import os
 import re
 import sys
 from collections.abc import Callable
@@ -12,10 +12,12 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
+from casppd.compilation.symbols import addresses
+
 _METH_FASTCALL = 0x80
 _MAKER = re.compile(rb"maker:([\w.]+):(\w+):")
 # As Numba has them for the same linker.
-_RELOCATIONS = {"x86_64": "static", "AMD64": "static", "ppc64le": "pic"}
+_RELOCATIONS = {"x86_64": "static", "powerpc64le": "pic"}
 
 
 class _MethodDefinition(ctypes.Structure):
@@ -28,33 +30,38 @@ _new_function = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_vo
 
 
 @functools.cache
-def _processor_features() -> str:
-    with contextlib.suppress(RuntimeError):  # LLVM cannot ask every system
-        return str(llvm.get_host_cpu_features().flatten())
-    return ""
+def _processor() -> tuple[str, str]:
+    """Its name and its features. An image for several machines names the oldest of them, as it would for Numba."""
+    if name := os.environ.get("NUMBA_CPU_NAME"):
+        return name, os.environ.get("NUMBA_CPU_FEATURES", "")
+    with contextlib.suppress(RuntimeError):
+        return llvm.get_host_cpu_name(), str(llvm.get_host_cpu_features().flatten())
+    return llvm.get_host_cpu_name(), ""  # LLVM cannot ask every system
 
 
 def platform_name() -> str:
-    """All that compiled code depends on, besides its source."""
+    """All that compiled code depends on, besides its source and the packages that write it."""
     python = f"{sys.implementation.cache_tag}{getattr(sys, 'abiflags', '')}"
-    return f"{python} {llvmlite.__version__} {llvm.get_process_triple()} {_processor_features()}"
+    return " ".join((python, llvmlite.__version__, llvm.get_process_triple(), *_processor()))
+
+
+def machine_for(triple: str, processor: str, features: str) -> Any:
+    relocation = _RELOCATIONS.get(triple.partition("-")[0], "default")
+    return llvm.Target.from_triple(triple).create_target_machine(
+        processor, features, 3, relocation, "jitdefault", jit=True
+    )
 
 
 def target_machine() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    target, relocation = llvm.Target.from_triple(llvm.get_process_triple()), _RELOCATIONS.get(platform.machine())
-    return target.create_target_machine(
-        llvm.get_host_cpu_name(), _processor_features(), 3, relocation or "default", "jitdefault", jit=True
-    )
+    return machine_for(llvm.get_process_triple(), *_processor())
 
 
 @functools.cache
 def _engine() -> Any:
-    if sys.platform != "linux":  # elsewhere LLVM may not find the C library's functions until Numba has named them
-        from numba.core.registry import cpu_target
-
-        cpu_target.target_context.refresh()
+    for name, address in addresses(llvm.get_process_triple()).items():
+        llvm.add_symbol(name, address)
     return llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
 
 

@@ -12,9 +12,6 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.imputils import RefType, iternext_impl
-from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, make_attribute_wrapper, models, register_model
 
 from casppd.compilation.declarations import (
@@ -25,6 +22,8 @@ from casppd.compilation.declarations import (
     is_shared,
     optional_type,
 )
+from casppd.compilation.guards import check_range
+from casppd.compilation.internals import AbstractTemplate, RefType, cgutils, infer_global, iternext_impl
 
 _SCALARS = {float: types.float64, int: types.int64, bool: types.boolean, type(None): types.none}
 
@@ -134,17 +133,19 @@ class _Length(AbstractTemplate):
         return types.intp(*arguments) if isinstance(arguments[0], Array) else None
 
 
-def _address(builder: Any, kind: Array, array: Any, index: Any) -> Any:
+def _address(context: Any, builder: Any, kind: Array, array: Any, index: Any) -> Any:
     """Of an element, or of the start of a table's row."""
+    indices = [index] if isinstance(index.type, ir.IntType) else cgutils.unpack_tuple(builder, index)
+    for axis, each in enumerate(indices):
+        check_range(context, builder, array, axis, each, each)
     if kind.ndim == 2:
-        is_row = isinstance(index.type, ir.IntType)
-        row, column = (index, index.type(0)) if is_row else cgutils.unpack_tuple(builder, index)
-        index = builder.add(builder.mul(row, builder.extract_value(array, [1, 1])), column)
+        start = builder.mul(indices[0], builder.extract_value(array, [1, 1]))
+        index = builder.add(start, indices[1]) if indices[1:] else start
     return builder.gep(builder.extract_value(array, 0), [index], inbounds=True)
 
 
 def _load(context: Any, builder: Any, kind: Array, array: Any, index: Any) -> Any:
-    value = tagged(builder.load(_address(builder, kind, array, index)), kind.stored)
+    value = tagged(builder.load(_address(context, builder, kind, array, index)), kind.stored)
     return context.cast(builder, value, kind.stored, kind.element)
 
 
@@ -154,14 +155,14 @@ def _get_item(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     if not isinstance(result, Array):
         return _load(context, builder, kind, *arguments)
     columns = builder.extract_value(arguments[0], [1, 1])
-    return make_array(context, builder, result, _address(builder, kind, *arguments), [columns])
+    return make_array(context, builder, result, _address(context, builder, kind, *arguments), [columns])
 
 
 @lower_builtin(operator.setitem, Array, types.Any, types.Any)
 def _set_item(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     kind = signature.args[0]
     value = context.cast(builder, arguments[2], kind.element, kind.stored)
-    tagged(builder.store(value, _address(builder, kind, *arguments[:2])), kind.stored)
+    tagged(builder.store(value, _address(context, builder, kind, *arguments[:2])), kind.stored)
     return context.get_dummy_value()
 
 

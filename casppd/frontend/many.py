@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casppd.compilation.kernels import usable_cores
+from casppd.compilation.children import usable_cores
 from casppd.frontend.nlpsol import Solver
 from casppd.problem.arguments import BadArgument
 

@@ -1,34 +1,74 @@
-"""The kernels' cache."""
+"""The kernels' cache, and the safety net around compiling."""
 
+import importlib.util
+import os
+import re
 import shutil
+import subprocess
+import sys
+import time
+import zipfile
+import zipimport
 
 import numpy as np
 import pytest
-from helpers import run_python
+from helpers import ROOT, run_python, user_environment
 
 from casppd import arrays
-from casppd.compilation import cache, load_kernels
+from casppd.cli import main
+from casppd.compilation import cache, children, declarations, kernels, load_kernels
 from casppd.compilation.kernels import NOTICE
 
+pytestmark = pytest.mark.machine_code
 SOLVE = """
 import sys, casadi as ca, casppd
 x = ca.SX.sym("x")
 print(casppd.nlpsol("S", "ppd", {"x": x, "f": ca.cosh(x - 1)}, {"ppd.print_level": 0})()["x"], "numba" in sys.modules)
 """
+# Stands in for the children. It hands over the code of the real cache, once `{job}` has been spoilt by `{fault}`.
+CHILD = """
+import os, pathlib, time
+from casppd.compilation import cache
+from casppd.doctor import checks, child
+
+def compile(folder):
+    with open({log!r}, "a") as log:
+        print(folder, file=log)
+    time.sleep(0.5)
+    cache._folders = lambda: [pathlib.Path({real!r})]
+    for module, code in cache.read(child.kernels.cache_key()).items():
+        (folder / f"{{module}}.compiled").write_bytes(code)
+
+def main(job, folder, key):
+    child._compile = compile
+    if job == {job!r}:
+        {fault}
+    child.main(job, folder, key)
+"""
 
 
 @pytest.fixture
-def copied_cache(tmp_path):
+def with_child(tmp_path):
+    """The environment and the script of a first use."""
+
+    def prepared(job="", fault="pass"):
+        load_kernels()
+        source = CHILD.format(log=str(tmp_path / "log"), real=str(cache.folder()), job=job, fault=fault)
+        (tmp_path / "stand_in.py").write_text(source)
+        start = "import casppd.compilation.children as children; children.CHILD = 'stand_in'"
+        return {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": str(tmp_path)}, start
+
+    return prepared
+
+
+def test_a_cached_solve_does_not_import_numba():
     load_kernels()
-    return shutil.copytree(cache.folder(), tmp_path / "casppd")
-
-
-def test_a_cached_solve_does_not_import_numba(copied_cache):
-    done = run_python("-c", SOLVE, NUMBA_CACHE_DIR=str(copied_cache.parent), NUMBA_DISABLE_JIT="1")
+    done = run_python("-c", SOLVE, NUMBA_DISABLE_JIT="1")
     assert done.stdout.split() == ["1", "False"] and NOTICE not in done.stderr
 
 
-def test_a_first_solve_by_patterns_imports_nothing_slow(copied_cache):
+def test_a_first_solve_by_patterns_imports_nothing_slow():
+    load_kernels()
     script = """
 import sys, casadi as ca, casppd
 opti, before = casppd.Opti(), set(sys.modules)
@@ -38,29 +78,124 @@ opti.subject_to(x >= 1)
 opti.solver("ppd", {"ppd.print_level": 0})
 print(opti.solve().stats()["evaluation"][:8], *{"numpy.ma", "numpy.random", "scipy"} & (set(sys.modules) - before))
 """
-    assert run_python("-c", script, NUMBA_CACHE_DIR=str(copied_cache.parent)).stdout.split() == ["patterns"]
+    assert run_python("-c", script).stdout.split() == ["patterns"]
 
 
-@pytest.mark.parametrize("damage", [lambda content: b"", lambda content: content[:-9] + b"x" * 9])
-def test_a_damaged_cache_is_rebuilt(copied_cache, damage):
-    for path in copied_cache.glob("arrays-*.o"):
-        path.write_bytes(damage(path.read_bytes()))
-    first, second = (run_python("-c", SOLVE, NUMBA_CACHE_DIR=str(copied_cache.parent)) for _ in range(2))
-    assert first.stdout.split() == ["1", "True"] and second.stdout.split() == ["1", "False"]
+def test_processes_that_start_together_compile_once_and_mend_a_damaged_cache(with_child, tmp_path):
+    environment, start = with_child()
+    entry = tmp_path / "casppd" / f"{kernels.cache_key()}{cache.SUFFIX}"
+    entry.parent.mkdir()
+    entry.write_bytes((cache.folder() / entry.name).read_bytes()[:-9] + b"x" * 9)
+    command, pipe = [sys.executable, "-c", start + SOLVE], subprocess.PIPE
+    users = [subprocess.Popen(command, env=user_environment(**environment), stdout=pipe, text=True) for _ in range(3)]
+    assert [user.communicate(timeout=200)[0].split() for user in users] == [["1", "False"]] * 3
+    assert len(set((tmp_path / "log").read_text().splitlines())) == 1
+    assert NOTICE not in run_python("-c", SOLVE, **environment).stderr
 
 
-def test_numba_switched_off_is_named(tmp_path):
-    done = run_python("-c", SOLVE, check=False, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_DISABLE_JIT="1")
-    assert "NUMBA_DISABLE_JIT" in done.stderr.splitlines()[-1]
+@pytest.mark.parametrize(
+    ("job", "fault", "cause"),
+    [
+        ("compiling", "child._compile = lambda folder: 1 / 0", "compiling them failed: ZeroDivisionError"),
+        ("checking", "os.abort()", "checking them crashed"),
+        ("checking", "checks.ops.compute = lambda *given: 7.0", "functions came out as [7."),
+    ],
+)
+def test_a_fault_leads_to_plain_python_with_its_cause(with_child, job, fault, cause):
+    environment, start = with_child(job, fault)
+    first, second = (run_python("-c", start + SOLVE * 2, **environment) for _ in range(2))
+    for done in (first, second):
+        assert done.stdout.split() == ["1", "False"] * 2 and done.stderr.count(cause) == 1
+    assert NOTICE in first.stderr and NOTICE not in second.stderr
 
 
-def test_the_key_covers_types_from_files_without_kernels(monkeypatch):
-    before, source = cache.key("casppd.problem.transfer", ""), cache._source
-    changed = {"casppd.solver.state.form": (b"changed", [])}
-    monkeypatch.setattr(cache, "_source", lambda module: changed.get(module) or source(module))
-    assert cache.key("casppd.problem.transfer", "") != before
+def test_the_doctor_reports_a_fault_and_tries_again(with_child):
+    doctor = "; from casppd.cli import main; raise SystemExit(main(['doctor']))"
+    environment, start = with_child("checking", "os.abort()")
+    done = run_python("-c", start + doctor, check=False, **environment)
+    assert done.returncode == 1 and "plain Python, because checking them crashed" in done.stdout
+    with_child()
+    assert "machine code" in run_python("-c", start + doctor, **environment).stdout
+
+
+def test_the_doctor_passes_here(capsys):
+    assert main(["doctor"]) == 0
+    assert re.search(rf"numpy +{np.__version__}.*cache.*check +passed", capsys.readouterr().out, re.DOTALL)
+
+
+def test_progress_is_shown_on_a_terminal(monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    with kernels._progress() as show:
+        show(3, 4)
+    assert "75%" in capsys.readouterr().err
+
+
+def test_an_application_without_a_python_compiles_by_itself(monkeypatch):
+    monkeypatch.setattr(sys, "frozen", True, raising=False)
+    monkeypatch.setattr(kernels, "waiting", {"casppd.arrays": [arrays.largest]})
+    monkeypatch.setattr(cache, "SOURCES", None)
+    assert not children.can_start_python() and b"casppd.arrays.largest" in kernels._machine_code(False)["casppd.arrays"]
+
+
+def digest_of(folder):
+    return cache.package_digest(importlib.util.spec_from_file_location("casppd", folder / "__init__.py"))
+
+
+def test_the_key_covers_every_module(tmp_path):
+    copy = shutil.copytree(cache.PACKAGE, tmp_path / "casppd", ignore=shutil.ignore_patterns("__pycache__"))
+    spec = importlib.util.spec_from_file_location("casppd", copy / "__init__.py")
+    assert {each.origin for each in cache._modules(spec)} == set(map(str, copy.rglob("*.py")))
+    assert digest_of(copy) == cache.SOURCES
+    with (copy / "linalg" / "lanes.py").open("a") as file:
+        file.write("\n")
+    assert digest_of(copy) != cache.SOURCES
+
+
+def test_releases_in_zip_files_have_keys_of_their_own(tmp_path):
+    digests = set()
+    for width in (4, 8):
+        with zipfile.ZipFile(tmp_path / f"{width}.zip", "w") as archive:
+            for name, text in {"__init__": "", "linalg/__init__": "", "linalg/lanes": f"WIDTH = {width}"}.items():
+                archive.writestr(f"casppd/{name}.py", text)
+        digests.add(cache.package_digest(zipimport.zipimporter(str(tmp_path / f"{width}.zip")).find_spec("casppd")))
+    assert len(digests - {None}) == 2
+
+
+@pytest.mark.parametrize(
+    "change", [(np, "__version__", "9"), (cache, "numba_version", lambda: "9"), (kernels, "MODE", "")]
+)
+def test_the_key_covers_versions_and_the_mode(change, monkeypatch):
+    before = kernels.cache_key()
+    assert cache.numba_version() == importlib.import_module("numba").__version__
+    monkeypatch.setattr(*change)
+    assert kernels.cache_key() != before
+
+
+def test_old_entries_are_deleted(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "folder", lambda: tmp_path)
+    for days, name in [*((k + 1, f"{k}.kernels") for k in range(12)), (1, "new.o"), (40, "old.o"), (40, "notes.txt")]:
+        (tmp_path / name).touch()
+        os.utime(tmp_path / name, (time.time() - days * cache.DAY,) * 2)
+    cache.write("latest", {"module": b"code"})
+    kept = {"latest.kernels", "new.o", "notes.txt", *(f"{k}.kernels" for k in range(cache.ENTRIES_KEPT - 1))}
+    assert {path.name for path in tmp_path.iterdir()} == kept and cache.read("latest") == {"module": b"code"}
 
 
 def test_the_tests_check_the_types_of_arguments():
     with pytest.raises(TypeError, match="argument 0"):
         arrays.largest(np.arange(4.0)[::2])
+
+
+@pytest.mark.skipif(declarations.MODE != "checked", reason="needs CASPPD_KERNELS=checked")
+def test_an_overrun_is_caught():
+    from casppd.derivatives.scalar.graph import Writer, find_degrees
+
+    with pytest.raises(IndexError, match="out of bounds.*find_degrees"):
+        find_degrees(Writer(3).finish([3]), np.zeros(3, np.uint8))
+
+
+def test_one_module_has_the_private_names_of_numba():
+    imports = re.compile(r"^\s*(?:from|import) (?:numba\.(?!extending)|llvmlite\.(?!ir|binding\b))", re.MULTILINE)
+    assert [path.name for path in (ROOT / "casppd").rglob("*.py") if imports.search(path.read_text())] == [
+        "internals.py"
+    ]

@@ -53,13 +53,14 @@ class Account:
         return self.add_up().total + other.add_up().total
 
 
+pytestmark = pytest.mark.machine_code
 # The cache is keyed on the package's sources, which these kernels are not among.
-OWN_KERNELS: list[Kernel] = kernels._waiting.pop(__name__)
+OWN_KERNELS: list[Kernel] = kernels.waiting.pop(__name__)
 
 
 @pytest.fixture(scope="module", autouse=True)
 def compiled():
-    linker.link([build.object_code(OWN_KERNELS, linker.target_machine())])
+    linker.link([build.object_code(build.write_module(OWN_KERNELS), linker.target_machine())])
     for each in OWN_KERNELS:
         each.point_at(linker.function(each.symbol))
 

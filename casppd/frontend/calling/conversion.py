@@ -16,7 +16,7 @@ _DOUBLE = np.dtype(float)
 def _as_vector(name: str, value: Any, shape: tuple[int, int], empty_is_zero: bool) -> Floats | None:
     """None where CasADi has to do the call itself: for symbols, or for several columns of arguments."""
     size = shape[0] * shape[1]
-    if type(value) is np.ndarray and value.shape == (size,) and value.dtype == _DOUBLE:
+    if type(value) is np.ndarray and value.shape == (size,) and value.dtype == _DOUBLE and value.flags.aligned:
         return np.ascontiguousarray(value)  # a solve only reads it
     if isinstance(value, (int, float)):
         return filled(size, value)
