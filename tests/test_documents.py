@@ -28,6 +28,7 @@ def elsewhere(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_blocks(p)], ids=lambda p: p.name
 )
+@pytest.mark.machine_code
 def test_code_in_page(page):
     """The blocks of a page are one script, whose assertions state what its text claims."""
     exec("\n".join(code_blocks(page)), {"__name__": "__main__"})
@@ -35,6 +36,7 @@ def test_code_in_page(page):
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg")
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda p: p.name)
+@pytest.mark.machine_code
 def test_example(script, tmp_path):
     runpy.run_path(str(script), run_name="__main__")
     assert (tmp_path / f"{script.stem}.png").stat().st_size > 10_000

@@ -26,6 +26,7 @@ def table(text):
 
 
 @pytest.mark.parametrize("name", ["hs71", "race_car", "cart_pole"])
+@pytest.mark.machine_code
 def test_compare(name, capsys):
     assert main(["compare", str(ROOT / "models" / f"{name}.py")]) == 0
     rows = table(capsys.readouterr().out)
@@ -106,6 +107,7 @@ def test_ctrl_c_in_bench_keeps_the_results(tmp_path):
 
 
 @pytest.mark.parametrize("suite", ["shooting", "mpc"])
+@pytest.mark.machine_code
 def test_speed_suites_solve_their_problems(suite, monkeypatch):
     for name in ("SHOOTING_STAGES", "MPC_STAGES"):
         monkeypatch.setattr(f"casppd.bench.speed.{name}", [20])

@@ -26,17 +26,20 @@ def solved(name, scheme, solver="ppd", **options):
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("name", PAPER_MODELS)
+@pytest.mark.machine_code
 def test_the_papers_problems_reach_their_references(name, scheme):
     solution, references = solved(name, scheme)
     assert any(solution.objective == pytest.approx(reference, rel=2e-3, abs=1e-5) for reference in references)
 
 
 @pytest.mark.parametrize("name", ["hager", "bryson_denham"])
+@pytest.mark.machine_code
 def test_the_papers_method_takes_one_iteration_on_the_qps(name):
     solution, (reference,) = solved(name, control.FiniteElements, **{"ppd.method": "paper"})
     assert solution.stats()["iter_count"] == 1 and solution.objective == pytest.approx(reference, rel=2e-3)
 
 
+@pytest.mark.machine_code
 def test_singular_arc_is_resolved():
     solution, _ = solved("aly_chan", control.FiniteElements)
     t = np.linspace(0, np.pi / 2, 1001)
@@ -147,6 +150,7 @@ def test_simulated_guess():
     np.testing.assert_allclose(guess, np.r_[3 + np.sin(t), np.outer(np.cos(t[1:]), [1, 2]).ravel()], atol=1e-7)
 
 
+@pytest.mark.machine_code
 def test_plot_draws_each_function():
     solution, _ = solved("container_crane", control.Radau)
     axes = solution.plot()

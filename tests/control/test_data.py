@@ -42,6 +42,7 @@ def test_new_values_reach_a_transcription_but_no_earlier_solution():
 
 
 @pytest.mark.parametrize(("kind", "end"), [("linear", 1.5), ("cubic", 3**0.5), ("hold", 2.5)])
+@pytest.mark.machine_code
 def test_a_signal_under_a_free_final_time(kind, end):
     ocp = control.Problem(final_time=(0.1, 1.2, 3))
     x, speed = ocp.state("x"), ocp.signal("speed", [0, 1, 2, 3], [0, 1, 4, 9], kind)

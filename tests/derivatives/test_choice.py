@@ -72,6 +72,7 @@ def test_a_free_symbol_is_named_without_a_warning():
         ppd(nlp | {"f": nlp["f"] * ca.MX.sym("stray")})
 
 
+@pytest.mark.machine_code
 def test_threads_give_the_same_bits(monkeypatch):
     monkeypatch.setattr(program, "LEAST_SHARED_WORK", 1)
     shared = []
@@ -87,11 +88,13 @@ def squared_sum(n):
     return {"x": x, "f": ca.sum1(x) ** 2 + ca.sumsqr(x - 1)}
 
 
+@pytest.mark.machine_code
 def test_dense_hessian():
     result, stats = solve(squared_sum(600), {})
     assert np.allclose(result["x"], 1 / 601) and stats["hessian_approximation"] == "exact"
 
 
+@pytest.mark.machine_code
 def test_too_dense_a_hessian_is_replaced_with_its_cause(monkeypatch):
     monkeypatch.setattr(chain, "DENSE_ALLOWANCE", 1000)
     with pytest.warns(UserWarning, match="too dense"):

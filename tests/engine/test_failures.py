@@ -47,6 +47,7 @@ def test_infeasibility_stands_when_a_retry_meets_the_limit():
     np.testing.assert_allclose(result["x"], 0, atol=1e-5)
 
 
+@pytest.mark.machine_code
 def test_infeasible_control_problem_with_curved_inequalities():
     ocp = model("cart_pole")["problem"]()
     ocp.subject_to(ocp._statement.stack("symbol", "control") ** 2 <= 4)
@@ -141,6 +142,7 @@ def test_one_solver_in_several_threads():
         np.testing.assert_allclose(list(pool.map(work, values)), np.c_[np.minimum(values, 5), 0 * values], atol=1e-6)
 
 
+@pytest.mark.machine_code
 def test_ten_thousand_calls_do_not_grow_memory():
     x = ca.SX.sym("x", 6)
     solver, random = ppd({"x": x, "f": ca.sumsqr(x - 1)}), np.random.default_rng(0)
@@ -155,6 +157,7 @@ def test_ten_thousand_calls_do_not_grow_memory():
     assert call(10_000) - before < 1000
 
 
+@pytest.mark.machine_code
 def test_ctrl_c_raises_and_the_solver_stays_usable():
     script = (
         "from helpers import *\n"

@@ -194,6 +194,7 @@ def test_the_time_limit_covers_the_search_for_a_guess(monkeypatch):
     assert solver.stats()["return_status"] == "Maximum_WallTime_Exceeded" and solver.stats()["n_call_nlp_f"] < 4
 
 
+@pytest.mark.machine_code
 def test_long_results_arrive_whole():
     x, target = ca.MX.sym("x", 70_000), np.linspace(0.0, 1.0, 70_000)
     result = casppd.nlpsol("S", "ppd", {"x": x, "f": ca.sumsqr(x - target)}, {"ppd.print_level": 0})()

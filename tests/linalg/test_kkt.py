@@ -63,6 +63,7 @@ def test_zero_diagonals_are_pivoted_around(seed):
 
 
 @pytest.mark.parametrize("threads", [2, 3])
+@pytest.mark.machine_code
 def test_threads_share_a_large_front_and_change_no_bit(threads):
     random, n = np.random.default_rng(0), 1201
     hessian = random.normal(size=(n, n))

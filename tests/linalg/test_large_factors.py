@@ -50,6 +50,7 @@ SHAPES = {
 
 @pytest.mark.parametrize("penalty", [1e-3, 1e-18], ids=["no delays", "delays"])
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.machine_code
 def test_parts_solve_the_system_and_threads_change_no_bit(shape, penalty, always_in_parts):
     kkt, matrix = constrained(SHAPES[shape](), penalty)
     expected, solutions = np.random.default_rng(0).normal(size=kkt.size), np.empty((2, kkt.size))

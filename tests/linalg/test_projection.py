@@ -54,6 +54,7 @@ def test_large_components_become_semidefinite_and_stay_near(shape, seed):
 
 
 @pytest.mark.parametrize("shape", [band, arrow])
+@pytest.mark.machine_code
 def test_bands_and_arrows_gain_no_entries(shape):
     matrix = shape(np.random.default_rng(0), 30_000).tocsr()
     assert project_psd(matrix).nnz <= matrix.nnz

@@ -124,6 +124,7 @@ def test_projection_is_the_default_where_the_blocks_are_small():
 
 
 @pytest.mark.parametrize("highest", [10, 30])
+@pytest.mark.machine_code
 def test_equations_among_many_local_minima_of_the_violation(highest):
     x, frequencies = ca.SX.sym("x", 400), np.linspace(1, highest, 400)
     rows = ca.sin(frequencies * x) - 0.05 * ca.vertcat(x[-1], x[:-1]) - 0.1 * x
@@ -133,6 +134,7 @@ def test_equations_among_many_local_minima_of_the_violation(highest):
     np.testing.assert_allclose(np.sin(frequencies * found), 0.05 * np.roll(found, 1) + 0.1 * found, atol=1e-7)
 
 
+@pytest.mark.machine_code
 def test_a_hanging_chain_does_not_fly_off_after_a_rescaling():
     n = 400
     height, slope, place = ca.SX.sym("height", n + 1), ca.SX.sym("slope", n + 1), np.linspace(0, 1, n + 1)

@@ -186,6 +186,7 @@ def test_ill_conditioned_boundary_value_problem():
 
 
 @pytest.mark.parametrize("name", ["hs71", "race_car", "cart_pole", "paper/container_crane", "shooting/lane_change"])
+@pytest.mark.machine_code
 def test_models_match_ipopt_and_restart_at_once(name):
     names = model(name)
     case = as_case(names["problem"](), names.get("MESH", {}), Discretisation())

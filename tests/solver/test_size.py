@@ -17,6 +17,7 @@ def clipped_targets(n, weight):
 
 @pytest.mark.parametrize("method", ["staged", "paper"])
 @pytest.mark.parametrize("n", [30, 20_000])
+@pytest.mark.machine_code
 def test_the_mean_of_many_bounded_terms(n, method):
     nlp, optimum = clipped_targets(n, 1 / n)
     result, stats = solve(nlp, {"lbx": -1, "ubx": 1}, method=method)
@@ -24,6 +25,7 @@ def test_the_mean_of_many_bounded_terms(n, method):
     assert float(result["f"][0]) == pytest.approx(optimum, rel=1e-6)
 
 
+@pytest.mark.machine_code
 def test_a_variable_of_small_weight_is_stationary_on_its_own_scale():
     n = 50_000
     x = ca.MX.sym("x", n)
@@ -31,6 +33,7 @@ def test_a_variable_of_small_weight_is_stationary_on_its_own_scale():
     assert stats["success"] and np.abs(4 * (result["x"] - 1) ** 3).max() < 1e-6
 
 
+@pytest.mark.machine_code
 def test_a_small_quadratic_cost_under_many_bounds():
     """A convex QP, which is solved in one pass."""
     n = 10_000
@@ -41,6 +44,7 @@ def test_a_small_quadratic_cost_under_many_bounds():
 
 
 @pytest.mark.parametrize("name", ["state_constraint", "bang_bang", "obstacle"])
+@pytest.mark.machine_code
 def test_neither_a_finer_mesh_nor_a_sum_takes_many_more_iterations(name):
     problem = runpy.run_path(str(ROOT / "models" / "meshes" / f"{name}.py"))["problem"]
     coarse = solve(*problem(50))[1]["iter_count"]
@@ -58,6 +62,7 @@ def test_convex_inequalities_need_no_shift():
     assert float(result["f"][0]) == pytest.approx(float(ipopt(nlp)(**arguments)["f"]), rel=1e-6)
 
 
+@pytest.mark.machine_code
 def test_a_fine_mesh_leaves_a_saddle_without_jamming():
     """A beam that buckles against its stops. Ipopt takes 500 iterations to this value."""
     n = 20_000

@@ -136,6 +136,7 @@ def test_rows_in_a_changed_order_keep_their_own_bounds():
     np.testing.assert_allclose(result["x"], [1, 2, 3, 4], atol=1e-7)
 
 
+@pytest.mark.machine_code
 def test_tiny_violations_do_not_buy_the_objective():
     """A concave fit to convex data: its third differences are tiny, and their multipliers huge."""
     n = 2000

@@ -15,6 +15,7 @@ def model(name):
 
 
 @pytest.mark.parametrize("name", [path.stem for path in find_models([BENCHMARKS])])
+@pytest.mark.machine_code
 def test_benchmark_reaches_its_optimum_and_costates(name):
     names = model(name)
     solution = names["problem"]().solve(control.Adaptive(), opts=SILENT)
@@ -26,6 +27,7 @@ def test_benchmark_reaches_its_optimum_and_costates(name):
             assert solution.costate(state, t) == pytest.approx(value, rel=1e-3, abs=0 if value else 1e-6)
 
 
+@pytest.mark.machine_code
 def test_a_path_constraint_holds_between_the_points():
     names = model("shuttle")
     solution = names["problem"](heat_limit=70).solve(control.Adaptive(), opts=SILENT)
@@ -52,6 +54,7 @@ def test_the_estimate_is_near_the_true_error():
     np.testing.assert_allclose(solution.simulate().value(x, t), 1 / (1 + t), rtol=1e-7)
 
 
+@pytest.mark.machine_code
 def test_a_simulation_that_blows_up_says_so():
     ocp = control.Problem(2.0)
     x = ocp.state("x")
@@ -76,6 +79,7 @@ def test_idle_elements_merge_and_smooth_ones_gain_degree():
     assert steps[-1].degrees.max() > 4
 
 
+@pytest.mark.machine_code
 def test_a_singular_arc_is_named_and_solved():
     names = model("goddard")
     solution = names["in_one_phase"]().solve(control.Adaptive(), opts=SILENT)

@@ -140,6 +140,7 @@ def everything():
     return ocp
 
 
+@pytest.mark.machine_code
 def test_problems_and_solutions_are_pickled_whole():
     solution = everything().solve(opts=QUIET)
     problem, loaded = pickle.loads(pickle.dumps((everything(), solution)))
@@ -149,6 +150,7 @@ def test_problems_and_solutions_are_pickled_whole():
     assert pickle.dumps(solution).count(b"casppd.") == 1
 
 
+@pytest.mark.machine_code
 def test_format_1_still_opens():
     stored = pickle.loads((ROOT / "tests" / "data" / "control-format-1.pickle").read_bytes())
     objective = everything().solve(opts=QUIET).objective
