@@ -85,7 +85,7 @@ def test_bench_survives_bad_models(tmp_path, monkeypatch, capsys):
     }
     for name, source in sources.items():
         (tmp_path / name).write_text(source)
-    monkeypatch.setattr("casppd.bench.commands.SETUP_ALLOWANCE", 1.0)
+    monkeypatch.setattr("casppd.bench.commands.SETUP_ALLOWANCE", 1.0 if sys.platform == "linux" else 15.0)  # to spawn
     output = tmp_path / "out" / "results.json"
     assert main(["bench", str(tmp_path), "--solvers", "ppd", "--seconds", "1", "--output", str(output)]) == 0
     statuses = [rows["ppd"]["status"] for rows in json.loads(output.read_text())["results"].values()]
@@ -94,6 +94,7 @@ def test_bench_survives_bad_models(tmp_path, monkeypatch, capsys):
     assert output.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGINT to send")
 def test_ctrl_c_in_bench_keeps_the_results(tmp_path):
     (tmp_path / "a.nl").write_text(CIRCLE)
     (tmp_path / "b.py").write_text("import pathlib, time; pathlib.Path('started').touch(); time.sleep(99)")

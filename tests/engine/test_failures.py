@@ -158,6 +158,7 @@ def test_ten_thousand_calls_do_not_grow_memory():
 
 
 @pytest.mark.machine_code
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGINT to send")
 def test_ctrl_c_raises_and_the_solver_stays_usable():
     script = (
         "from helpers import *\n"

@@ -101,7 +101,7 @@ class Transcription:
         for segment in self._segments:
             grams |= segment.gram_matrices()
         parts = [sparse.kron(grams[b], sparse.identity(len(b.nominal))) for b in self._blocks if len(b.nominal)]
-        matrix = sparse.block_diag(parts, format="csr")
+        matrix = sparse.csr_matrix(sparse.block_diag([sparse.csr_array(part) for part in parts]))
         matrix.eliminate_zeros()
         return Penalty(scheme.omega, scheme.rho, matrix)
 
