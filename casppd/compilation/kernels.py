@@ -47,7 +47,11 @@ def _progress() -> Iterator[Callable[[int, int], None]]:
         yield show
 
 
-def _compile_here(modules: list[str], show: Callable[[int, int], None]) -> cache.Codes:
+def _compile(key: str | None, modules: list[str], show: Callable[[int, int], None]) -> cache.Codes:
+    """Where no child can be started, this process compiles, and nothing is checked."""
+    if key and can_start_python():
+        with contextlib.suppress(OSError):
+            return compile_and_check(key, show)
     from casppd.compilation import build, linker  # and Numba is slower
 
     codes: cache.Codes = {}
@@ -73,7 +77,7 @@ def _machine_code(try_again: bool) -> cache.Codes:
             if cause := cache.failure(key):
                 raise Unusable(cause)
             try:
-                codes |= compile_and_check(key, show) if key and can_start_python() else _compile_here(missing, show)
+                codes |= _compile(key, missing, show)
             except Unusable as error:
                 cache.note_failure(key, str(error))
                 raise

@@ -16,7 +16,7 @@ from helpers import ROOT, run_python, user_environment
 
 from casppd import arrays
 from casppd.cli import main
-from casppd.compilation import cache, children, declarations, kernels, load_kernels
+from casppd.compilation import cache, declarations, kernels, load_kernels
 from casppd.compilation.kernels import NOTICE
 
 pytestmark = pytest.mark.machine_code
@@ -130,11 +130,12 @@ def test_progress_is_shown_on_a_terminal(monkeypatch, capsys):
     assert "75%" in capsys.readouterr().err
 
 
-def test_an_application_without_a_python_compiles_by_itself(monkeypatch):
-    monkeypatch.setattr(sys, "frozen", True, raising=False)
+@pytest.mark.parametrize("change", [("frozen", True), ("executable", str(ROOT / "missing" / "python"))])
+def test_an_application_that_cannot_start_python_compiles_by_itself(change, monkeypatch):
+    monkeypatch.setattr(sys, *change, raising=False)
     monkeypatch.setattr(kernels, "waiting", {"casppd.arrays": [arrays.largest]})
-    monkeypatch.setattr(cache, "SOURCES", None)
-    assert not children.can_start_python() and b"casppd.arrays.largest" in kernels._machine_code(False)["casppd.arrays"]
+    codes = kernels._compile("key", ["casppd.arrays"], lambda done, total: None)
+    assert b"casppd.arrays.largest" in codes["casppd.arrays"]
 
 
 def digest_of(folder):

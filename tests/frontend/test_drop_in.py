@@ -5,6 +5,7 @@ import pickle
 import re
 import shutil
 import subprocess
+import sys
 
 import casadi as ca
 import numpy as np
@@ -82,6 +83,7 @@ def test_no_success_after_a_call_that_raised(bad):
     assert not solver.stats()["success"]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="flushes the C library of a Unix")
 def test_no_option_of_casadi_or_ipopt_is_unknown(capfd):
     documented = {"ipopt.print_options_documentation": "yes", "ipopt.print_advanced_options": "yes"}
     theirs = ca.nlpsol("S", "ipopt", NLP, documented)
