@@ -8,6 +8,8 @@ from casppd.derivatives.choice import make_functions
 from casppd.derivatives.expressions import read_expressions
 from casppd.derivatives.whole import DerivativeOptions
 
+HAS_DETERMINANT = not ca.__version__.startswith("3.7")  # of an MX
+
 
 def by_pattern(nlp):
     functions = make_functions(read_expressions(nlp), DerivativeOptions(), "patterns", True)

@@ -11,7 +11,7 @@ import pytest
 sys.path.append(str(Path(__file__).parent.parent))
 
 from random_models import points, random_model
-from reference import by_pattern, ours, reference_function
+from reference import HAS_DETERMINANT, by_pattern, ours, reference_function
 
 TOLERANCE = 1e-8  # of the largest entry
 
@@ -28,6 +28,8 @@ def contradicts_its_values(reference, point, parameters, lam_g):
 def differences(seed):
     """Where CasADi's own result has NaN, the places that they reach depend on the order of its sweeps."""
     (nlp, used), random = random_model(seed), np.random.default_rng(seed)
+    if "determinant" in str(used) and not HAS_DETERMINANT:
+        pytest.skip("this CasADi cannot evaluate the reference")
     functions, reference = by_pattern(nlp), reference_function(nlp)
     for place, point in points(functions.n, random).items():
         parameters, lam_g = random.normal(size=4) if place == "random" else point[:4], random.normal(size=functions.m)

@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from helpers import solve
-from reference import assert_as_casadi, by_pattern, ours
+from reference import HAS_DETERMINANT, assert_as_casadi, by_pattern, ours
 
 from casppd.derivatives.reading import survey
 
@@ -156,7 +156,7 @@ def test_table_of_a_table_inside_a_called_function():
     assert "CasADi" not in assert_as_casadi({"x": x, "g": twice.map(20)(x.T).T}).description
 
 
-@pytest.mark.parametrize("size", [3, 6])
+@pytest.mark.parametrize("size", [3, 6] if HAS_DETERMINANT else [3])
 def test_log_determinant_at_the_identity(size):
     """Its Hessian there is minus the transposition."""
     x = ca.MX.sym("x", size**2)
