@@ -15,12 +15,12 @@ from casppd.derivatives.expressions import Expressions
 from casppd.derivatives.reading.macros import Builder
 from casppd.derivatives.scalar import operations as ops
 from casppd.derivatives.scalar.graph import Graph
+from casppd.engine.diagnosis import MOST_NAMED, listed
 
 # What a suffix belongs to, in its two lowest bits. The next says that its values are real.
 OF_VARIABLES, OF_CONSTRAINTS, OF_OBJECTIVES, OF_PROBLEM = range(4)
 IS_REAL, SUFFIX_KINDS = 4, 8
 KEPT_SUFFIXES = ("scaling_factor", "ipopt_zL_in", "ipopt_zU_in", "sosno", "sos")
-MOST_NAMED = 5
 
 
 class Names:
@@ -50,10 +50,6 @@ def as_expressions(graph: Graph) -> Expressions:
     x = ca.SX.sym("x", graph.inputs)
     f, *g = Builder(ca.SX, [], []).replay(graph, ca.vertsplit(x))
     return Expressions(x, ca.SX(0, 1), f, ca.vertcat(ca.SX(0, 1), *g))
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:MOST_NAMED]) + " and others" * (len(names) > MOST_NAMED)
 
 
 class _Reader:
@@ -129,7 +125,7 @@ class _Reader:
                 scanner.integer(INTEGER_BYTES)
             names.append(scanner.name())
             letter = scanner.letter()
-        raise UnreadableModel(f"it has imported functions, which casppd cannot call: {_listed(names)}")
+        raise UnreadableModel(f"it has imported functions, which casppd cannot call: {listed(names)}")
 
     def _check_complete(self) -> None:
         header, m = self.header, self.header.constraints
@@ -148,7 +144,7 @@ class _Reader:
         header, scanner, m = self.header, self.scanner, self.header.constraints
         if header.logical_constraints:
             names = [self.rows[m + k] for k in range(min(header.logical_constraints, MOST_NAMED + 1))]
-            raise UnreadableModel(f"it has logical constraints, which need an integer solver: {_listed(names)}")
+            raise UnreadableModel(f"it has logical constraints, which need an integer solver: {listed(names)}")
         if objective > max(header.objectives, 1):
             raise UnreadableModel(f"objno is {objective}, but it has only {header.objectives} objectives")
         segments: dict[str, tuple[Any, ...]] = {

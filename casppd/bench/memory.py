@@ -2,7 +2,7 @@
 
 import sys
 
-MIB = 2**20
+from casppd.problem.layout import MEBIBYTE
 
 
 def peak_mib() -> float:
@@ -11,4 +11,4 @@ def peak_mib() -> float:
         return float("nan")
     import resource
 
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / MIB
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / MEBIBYTE

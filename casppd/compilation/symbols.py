@@ -13,20 +13,20 @@ PYTHON = (
 C_LIBRARY = (
     "acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "ceil", "cos", "cosh", "erf", "erfc", "exp", "exp2",
     "expm1", "floor", "fmod", "ldexp", "log", "log1p", "memcpy", "memmove", "memset", "pow", "remainder", "sin", "sinh",
-    "sqrt", "tan", "tanh", "trunc",
+    "sqrt", "tan", "tanh", "trunc", "hypot",
 )
 # fmt: on
 # What LLVM or Numba calls on one system only, by a word of its triple.
 BY_SYSTEM = {
-    "linux": ("hypot", "sincos"),
-    "apple": ("hypot", "__sincos_stret", "bzero", "memset_pattern16"),
-    "windows": ("hypot", "_hypot", "__chkstk"),
+    "linux": ("sincos",),
+    "apple": ("__sincos_stret", "bzero", "memset_pattern16"),
+    "windows": ("_hypot", "__chkstk"),
 }
 OUR_PREFIXES = ("casppd.", "maker:")  # other kernels, and the objects that the linker names
 
 
 def _from_system(triple: str) -> tuple[str, ...]:
-    return C_LIBRARY + next((names for word, names in BY_SYSTEM.items() if word in triple), ("hypot",))
+    return C_LIBRARY + next((names for word, names in BY_SYSTEM.items() if word in triple), ())
 
 
 def is_provided(name: str, triple: str) -> bool:

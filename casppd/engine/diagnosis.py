@@ -30,9 +30,12 @@ def _worst_first(blame: Floats, floor: float = 0.0) -> list[int]:
     return [int(k) for k in order if blame[k] > floor and blame[k] >= SIGNIFICANT * blame[order[0]]]
 
 
+def listed(names: list[str]) -> str:
+    return ", ".join(names[:MOST_NAMED]) + " and others" * (len(names) > MOST_NAMED)
+
+
 def _names(symbol: str, indices: list[int]) -> str:
-    more = " and others" if len(indices) > MOST_NAMED else ""
-    return ", ".join(f"{symbol}[{k}]" for k in indices[:MOST_NAMED]) + more
+    return listed([f"{symbol}[{k}]" for k in indices])
 
 
 def _invalid_number(functions: Functions) -> Diagnosis:

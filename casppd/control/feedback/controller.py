@@ -13,10 +13,10 @@ import numpy as np
 from casppd.arrays import Floats
 from casppd.control.feedback.relaxation import Relaxation
 from casppd.control.feedback.sampling import (
-    as_numbers,
     check_horizon,
     check_names,
     quiet_runner,
+    read_controls,
     read_vector,
     shift_index,
 )
@@ -25,7 +25,7 @@ from casppd.control.results.solution import Solution
 from casppd.control.results.time_data import short_signals
 from casppd.control.stating.copying import Copyable
 from casppd.control.stating.model import Model
-from casppd.control.stating.numbers import Table, finite_number
+from casppd.control.stating.numbers import Table, as_numbers, finite_number
 from casppd.control.stating.statement import Quantity, Statement, outside, with_signals
 from casppd.control.transcribing.transcription import Transcription
 from casppd.frontend.options.reading import copy_options
@@ -110,11 +110,8 @@ class Controller(Copyable):
 
     def reset(self, controls: Any = None) -> None:
         """Forget the plan. `controls` are those that acted last: by default, their guess."""
-        statement, arguments = self._statement, self._transcription.arguments
-        if controls is None:
-            self._last = statement.guesses(np.zeros(1), "control")[:, 0]
-        else:
-            self._last = read_vector(controls, statement.of_kind("control"), "controls", "controls", str(statement))
+        arguments = self._transcription.arguments
+        self._last = read_controls(controls, self._statement)
         self._next = Arguments(
             **arguments, lam_x0=np.zeros(len(arguments["x0"])), lam_g0=np.zeros(len(arguments["lbg"]))
         )

@@ -7,20 +7,13 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats
-from casppd.control.feedback.sampling import (
-    as_numbers,
-    check_horizon,
-    check_names,
-    quiet_runner,
-    read_vector,
-    shift_index,
-)
+from casppd.control.feedback.sampling import check_horizon, check_names, quiet_runner, read_controls, shift_index
 from casppd.control.feedback.window import Window
 from casppd.control.meshes.schemes import Scheme
 from casppd.control.results.time_data import short_signals
 from casppd.control.stating.copying import Copyable
 from casppd.control.stating.model import Model
-from casppd.control.stating.numbers import finite_number, numerical, sized
+from casppd.control.stating.numbers import as_numbers, finite_number, numerical, sized
 from casppd.control.stating.phase import as_symbolic
 from casppd.control.stating.statement import column, outside, with_signals
 from casppd.derivatives.evaluator import Buffered
@@ -170,13 +163,9 @@ class Estimator(Copyable):
             raise ValueError(
                 f"measurement must have {self._measured.numel()} numbers (NaN for a missing one), not {measurement!r}"
             )
-        steering = statement.of_kind("control")
-        if controls is None and steering and self._samples:
+        if controls is None and statement.of_kind("control") and self._samples:
             raise ValueError("controls must be those that acted since the last sample, but are None")
-        if controls is None:
-            acted = statement.guesses(np.zeros(1), "control")[:, 0]
-        else:
-            acted = read_vector(controls, steering, "controls", "controls", str(statement))
+        acted = read_controls(controls, statement)
         check_names(parameters, self._parameters)
         given = [
             sized(parameters[name], each.size, f"The value of {each}") if name in parameters else each.constant()

@@ -8,7 +8,8 @@ import numpy as np
 from casppd.arrays import Floats, Integers
 from casppd.control.meshes.schemes import Radau, Scheme, Shooting
 from casppd.control.stating.model import Model
-from casppd.control.stating.statement import Quantity
+from casppd.control.stating.numbers import as_numbers
+from casppd.control.stating.statement import Quantity, Statement
 from casppd.frontend.calling.runner import Runner
 from casppd.frontend.options.reading import SOLVER_NAME, split_group
 
@@ -38,13 +39,6 @@ def shift_index(size: int, tables: list[Integers], intervals: int | None = None)
     return source
 
 
-def as_numbers(values: Any, what: str) -> Floats:
-    try:
-        return np.asarray(values, float)
-    except Exception as error:  # CasADi's symbols raise a bare Exception here
-        raise ValueError(f"{what} must be numerical, not {values!r}") from error
-
-
 def _by_name(values: Any, quantities: list[Quantity], argument: str) -> list[Any]:
     for each in (each for each in quantities if each.name not in values):
         raise ValueError(f"{argument} has no entry for {each}, only {', '.join(map(repr, values.keys()))}")
@@ -68,6 +62,13 @@ def read_vector(values: Any, quantities: list[Quantity], argument: str, kind: st
         found = "NaN" if np.isnan(numbers[k]) else "infinite"
         raise ValueError(f"{argument}[{k}], for {owners[k]} of {where}, is {found}; it must be a finite number")
     return numbers
+
+
+def read_controls(controls: Any, statement: Statement) -> Floats:
+    """None stands for their guess."""
+    if controls is None:
+        return statement.guesses(np.zeros(1), "control")[:, 0]
+    return read_vector(controls, statement.of_kind("control"), "controls", "controls", str(statement))
 
 
 def check_names(given: dict[str, Any], parameters: dict[str, Quantity]) -> None:

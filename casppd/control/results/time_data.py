@@ -14,7 +14,7 @@ from casppd.arrays import Floats
 from casppd.control.meshes.spaces import NUDGE, Grid, basis, by_degree, inside, lobatto_points, locate
 from casppd.control.stating.numbers import Table
 from casppd.control.stating.statement import FUNCTION_KINDS, Statement, column, scalar_function, with_signals
-from casppd.derivatives.reading.tables import read_table
+from casppd.derivatives.reading.tables import INTERPOLANTS, read_table
 
 SAMPLES = 20_000  # over the phase. A switch written with a comparison is found however short it is.
 BISECTIONS = 36
@@ -25,7 +25,6 @@ EXTRA_SAMPLES = 3  # beyond twice the degree, which the error of an element is j
 UNSEEN, MOST_HALVINGS = 1e-4, 14
 
 _STEPS = (ca.OP_LT, ca.OP_LE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN)
-_TABLES = {"LinearInterpolant": True, "BSplineInterpolant": False}  # whether it is linear
 
 
 class _Probe(NamedTuple):
@@ -49,8 +48,8 @@ def _inner_nodes(function: ca.Function) -> tuple[ca.SX, list[ca.SX], list[tuple[
         op = function.instruction_id(k)
         if op in _STEPS and is_data(node):
             steps.append(node)
-        elif op == ca.OP_CALL and (callee := node.which_function()).class_name() in _TABLES:
-            table = read_table(callee, _TABLES[callee.class_name()])
+        elif op == ca.OP_CALL and (callee := node.which_function()).class_name() in INTERPOLANTS:
+            table = read_table(callee, INTERPOLANTS[callee.class_name()])
             for axis, ends in enumerate(table.ends if table else ()):
                 if is_data(node.dep(axis)):
                     arguments.append(node.dep(axis))

@@ -14,11 +14,16 @@ HIGHEST_POWER = 3
 OverTime = Callable[[Floats, Floats], Floats]
 
 
-def numerical(value: Any, what: str) -> Floats:
+def as_numbers(value: Any, what: str) -> Floats:
+    """A copy, which may have NaN."""
     try:
-        numbers = np.array(value, float)
+        return np.array(value, float)
     except Exception as error:  # CasADi's symbols raise a bare Exception here
         raise ValueError(f"{what} must be numerical, not {value!r}") from error
+
+
+def numerical(value: Any, what: str) -> Floats:
+    numbers = as_numbers(value, what)
     if np.isnan(numbers).any():
         raise ValueError(f"{what} is NaN, but must be a number")
     return numbers

@@ -173,7 +173,7 @@ class Transcription:
     def _solution(
         self, result: dict[str, Floats], p: Floats, stats: dict[str, Any], tables: list[Table], shift: float = 0.0
     ) -> Solution:
-        x = result["x"]
-        trajectories = [segment.trajectory(x, self._constants(x, p), tables, shift) for segment in self._segments]
+        x, constants = result["x"], self._constants(result["x"], p)
+        trajectories = [segment.trajectory(x, constants, tables, shift) for segment in self._segments]
         costates = functools.partial(find_costates, self._model, self._segments, trajectories, result)
         return Solution(self._model, trajectories, self._reworded(stats, result, p, shift), costates)

@@ -30,7 +30,7 @@ from casppd.derivatives.reading.survey import (
     expands_faithfully,
     hides_derivatives,
 )
-from casppd.derivatives.reading.tables import read_table
+from casppd.derivatives.reading.tables import INTERPOLANTS, read_table
 from casppd.derivatives.reading.tape import UNKNOWN_PREFIX, read_tape, readable
 from casppd.derivatives.scalar import operations as ops
 from casppd.derivatives.scalar.graph import Graph, Writer, tidy
@@ -40,7 +40,6 @@ LARGEST_SOLVE = 16  # rows
 LARGEST_DETERMINANT = 5
 LARGEST_LOGSUMEXP = LARGEST_EXTREME = 64  # entries
 
-_TABLES = {"LinearInterpolant": True, "BSplineInterpolant": False}  # whether it is linear
 _COMPOSITES = ("Switch", "MapSum")  # have a scalar form if their parts do
 _EXPANDED = (*NORMS, ca.OP_SOLVE, ca.OP_LOGSUMEXP, ca.OP_RANK1, getattr(ca, "OP_KRON", None), ca.OP_EINSTEIN)
 # These nodes are nothing but their operation and their operands' sparsity.
@@ -138,7 +137,7 @@ class Reader:
         kind, name = function.class_name(), function.name()
         if name.startswith(UNKNOWN_PREFIX):
             return self._macro(Opaque(function, _NAMES.get(int(name.removeprefix(UNKNOWN_PREFIX)), name)))
-        if kind in _TABLES and (table := read_table(function, _TABLES[kind])):
+        if kind in INTERPOLANTS and (table := read_table(function, INTERPOLANTS[kind])):
             return self._macro(table)
         # An SX function that must never be inlined has no readable form.
         is_expanded = kind == "SXFunction" or kind in _COMPOSITES and expands_faithfully(function)

@@ -11,6 +11,7 @@ from casppd.arrays import Floats
 from casppd.derivatives.reading.macros import Builder
 from casppd.derivatives.scalar import operations as ops
 
+INTERPOLANTS = {"LinearInterpolant": True, "BSplineInterpolant": False}  # whether it is linear
 MOST_COEFFICIENTS = 1024  # of one cell
 PROBES = (0.0, 0.31, 0.77, 1.0, -0.1, 1.1)  # shares of each axis at which our reading must agree with CasADi
 AGREEMENT = 1e-10
