@@ -17,6 +17,7 @@ FloatTable = Annotated[NDArray[np.float64], np.float64, 2]
 IntegerTable = Annotated[NDArray[np.int64], np.int64, 2]
 
 EPSILON = float(np.finfo(float).eps)
+NOISE = EPSILON**0.5  # of a size, below which a computed value may be mere noise
 
 
 def as_indices(values: Any) -> Indices:

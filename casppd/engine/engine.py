@@ -22,6 +22,7 @@ from casppd.solver.state.monitor import Monitor, Record
 from casppd.solver.state.point import Point
 from casppd.solver.state.settings import Settings
 from casppd.solver.state.status import Status, Stop
+from casppd.solver.state.verdict import final_status
 
 LAYOUTS_KEPT = 4
 
@@ -138,7 +139,7 @@ class Engine:
                 functions.moved()
             functions.values.update()
             solution = self._solution(limits, np.zeros(functions.n), np.zeros(functions.m))
-        status = monitor.final_status(status)
+        status = final_status(status, monitor.best_errors, settings)
         if status is Status.OUT_OF_MEMORY:
             diagnosis = out_of_memory(needed, settings)
         else:

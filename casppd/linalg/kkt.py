@@ -5,15 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import Floats, Indices, as_indices, copy
+from casppd.arrays import EPSILON, Floats, Indices, as_indices, copy, largest
 from casppd.compilation import kernel, record, subroutine
+from casppd.linalg.exact import exact_residual
 from casppd.linalg.ldl import Factorisation
+from casppd.linalg.matrix import Matrix, subtract_product
 from casppd.linalg.multifrontal import SINGULAR
 from casppd.linalg.symbolic import Orderings, analyse
 
 # Pivot thresholds, tried in turn when a solve is inaccurate. A low one delays few pivots.
 THRESHOLDS = (1e-10, 1e-6, 1e-2)
-MOST_REFINEMENTS = 6
+# Nearly the highest that always admits a pivot. It keeps J J', whose condition is the square of J's, from being formed.
+EXACT_THRESHOLD = 0.4
+MOST_REFINEMENTS, MOST_EXACT_REFINEMENTS = 6, 20
 SLOWEST_REFINEMENT = 0.5
 SOLUTION_SHARE = 1e-6  # of the solution, to which a residual is relative besides the right side
 
@@ -38,20 +42,6 @@ class Inertia(enum.IntEnum):
     NONCONVEX = enum.auto()
     SINGULAR = enum.auto()
     SPOILED = enum.auto()  # fewer than m negative eigenvalues, which only rounding can cause
-
-
-class Matrix(NamedTuple):
-    """Triplets of H, J and the border, numbered as in the whole system, and what is added to the diagonal."""
-
-    row: Indices
-    column: Indices
-    value: Floats
-    diagonal: Floats  # a, -b, and the border's signs
-    on_diagonal: Indices  # the triplets with row == column
-    singleton: Indices  # the triplets of the singleton columns
-    row_start: Indices  # of each row of J, without the singletons
-    jacobian_start: int
-    jacobian_end: int
 
 
 @kernel
@@ -87,45 +77,6 @@ def _condense(matrix: Matrix, total: Floats) -> None:
         total[row[entry]] += value[entry]
     for entry in matrix.singleton:
         total[row[entry]] -= value[entry] * value[entry] / diagonal[column[entry]]
-
-
-@kernel
-def subtract_product(matrix: Matrix, n: int, x: Floats, out: Floats) -> None:
-    """out -= [H J'; J 0] x, without the added diagonal."""
-    row, column, value, start = matrix.row, matrix.column, matrix.value, matrix.row_start
-    for i in range(len(start) - 1):
-        total, own = 0.0, x[n + i]
-        for entry in range(start[i], start[i + 1]):
-            total += value[entry] * x[column[entry]]
-            out[column[entry]] -= value[entry] * own
-        out[n + i] -= total
-    for first, last in ((0, start[0]), (start[len(start) - 1], len(value))):
-        for entry in range(first, last):
-            i, j = row[entry], column[entry]
-            out[i] -= value[entry] * x[j]
-            if i != j:
-                out[j] -= value[entry] * x[i]
-
-
-@kernel
-def add_transposed(matrix: Matrix, n: int, y: Floats, out: Floats) -> None:
-    """out += J'y"""
-    row, column, value = matrix.row, matrix.column, matrix.value
-    for entry in range(matrix.jacobian_start, matrix.jacobian_end):
-        out[column[entry]] += value[entry] * y[row[entry] - n]
-
-
-@kernel
-def multiply_jacobian(matrix: Matrix, n: int, x: Floats, out: Floats) -> None:
-    """out = J x"""
-    row, column, value, start = matrix.row, matrix.column, matrix.value, matrix.row_start
-    for i in range(len(out)):
-        total = 0.0
-        for entry in range(start[i], start[i + 1]):
-            total += value[entry] * x[column[entry]]
-        out[i] = total
-    for entry in matrix.singleton:
-        out[row[entry] - n] += value[entry] * x[column[entry]]
 
 
 @subroutine
@@ -175,6 +126,7 @@ class KKTSystem:
     _negatives: int
     _caution: int
     _trusted: bool
+    _low: Floats  # work space for exact residuals; empty while they are not wanted
 
     def __init__(self, pattern: Pattern, orderings: Orderings, max_bytes: float, rank: int = 0) -> None:
         n, m, singletons = pattern.n, pattern.m, pattern.singletons
@@ -210,12 +162,23 @@ class KKTSystem:
         self.factorisation = Factorisation(self.analysis, value, self._work, max_bytes)
         self._n, self._negatives = n, m + rank
         self._trusted = False
-        self._caution = 0
+        self.reset()
 
     def reset(self) -> None:
         """Forget what earlier matrices needed, so that a solve depends on its arguments alone."""
         self._caution = 0
+        self._low = np.zeros(0)
         self.border.fill(0.0)
+
+    def refine_exactly(self) -> None:
+        """From now on, pivot with all care and refine with residuals in double-double arithmetic."""
+        self._caution = len(THRESHOLDS) - 1
+        if not len(self._low):
+            self._low = np.zeros(self.size)
+
+    @subroutine
+    def _is_refining_exactly(self) -> bool:
+        return len(self._low) > 0
 
     @kernel
     def pivot_more_carefully(self) -> bool:
@@ -232,10 +195,27 @@ class KKTSystem:
         _condense(matrix, self._work)
         self._trusted = False
         most = self.size if even_if_nonconvex else wanted
-        negatives = self.factorisation.factorise(THRESHOLDS[self._caution], most)
+        threshold = EXACT_THRESHOLD if self._is_refining_exactly() else THRESHOLDS[self._caution]
+        negatives = self.factorisation.factorise(threshold, most)
         if negatives == SINGULAR:
             return Inertia.SINGULAR
         return Inertia.CONVEX if negatives == wanted else Inertia.NONCONVEX if negatives > wanted else Inertia.SPOILED
+
+    @subroutine
+    def _refine_exactly(self, right: Floats, x: Floats) -> None:
+        """Where K is ill-conditioned a small residual says little, so this goes on while the corrections shrink."""
+        correction, previous = self._work, largest(x)
+        for _ in range(MOST_EXACT_REFINEMENTS):
+            exact_residual(self.matrix, right, x, correction, self._low)
+            _apply_inverse(self.matrix, self.factorisation, correction)
+            size = largest(correction)
+            if not size < previous:
+                break
+            for i in range(len(x)):
+                x[i] += correction[i]
+            if size <= EPSILON * largest(x) or size > SLOWEST_REFINEMENT * previous:
+                break
+            previous = size
 
     @kernel
     def solve(self, right: Floats, x: Floats, accuracy: float) -> float:
@@ -243,6 +223,9 @@ class KKTSystem:
         matrix, factorisation, residual = self.matrix, self.factorisation, self._work
         copy(right, x)
         _apply_inverse(matrix, factorisation, x)
+        if self._is_refining_exactly():
+            self._refine_exactly(right, x)
+            return _error(matrix, self._n, right, x, residual)
         if self._trusted:
             return 0.0
         previous, error = np.inf, _error(matrix, self._n, right, x, residual)

@@ -4,22 +4,24 @@ from typing import Any
 
 import numpy as np
 
-from casppd.arrays import Flags, Floats, Indices, as_indices
+from casppd.arrays import Flags, Floats, Indices, Integers, as_indices
 from casppd.compilation import kernel, record
 from casppd.derivatives.functions import Functions
 from casppd.linalg.grouping import group_by
 from casppd.linalg.kkt import KKTSystem, Pattern
 from casppd.linalg.projection import Projection, has_small_blocks
 from casppd.problem.ordering import orderings
+from casppd.problem.sizes import SlopePattern
 from casppd.problem.transfer import Entries, Selection
 from casppd.solver.inner.quasi_newton import MEMORY
 from casppd.solver.state.settings import Settings
 
-HAS_LOWER, HAS_UPPER, FIXED = 1, 2, 4
-DROPPED = 2**32 - 1  # the number of a variable or row that the standard form does not have
+HAS_LOWER, HAS_UPPER = 1, 2
+FIXED = 2 * HAS_UPPER
+DROPPED = int(np.iinfo(np.uint32).max)  # the number of a variable or row that the standard form does not have
 NO_INTERIOR = 1e-13  # bounds this close, relatively, are equal
 MEBIBYTE = 2**20
-NO_ENTRIES = Entries(*np.zeros((3, 0), np.uint32))
+NO_ENTRIES = Entries(*(np.zeros(0, np.uint32) for _ in Entries._fields))
 
 
 @kernel
@@ -74,8 +76,15 @@ def _renumber(row: Indices, column: Indices, row_number: Indices, column_number:
 
 
 def _kept_entries(row: Indices, column: Indices, row_number: Indices, column_number: Indices) -> Entries:
-    space = np.empty((3, len(row)), np.uint32)
+    space = np.empty((len(Entries._fields), len(row)), np.uint32)
     return Entries(*space[:, : _renumber(row, column, row_number, column_number, Entries(*space))])
+
+
+def _slope_pattern(row_start: Integers, jacobian_column: Indices, hessian: Entries, variables: int) -> SlopePattern:
+    column = np.concatenate((jacobian_column, np.arange(variables, dtype=np.uint32)))
+    is_curved = np.zeros(variables, np.uint8)
+    is_curved[hessian.row] = is_curved[hessian.column] = True
+    return SlopePattern(as_indices(np.append(row_start, len(column))), column, is_curved)
 
 
 @record
@@ -87,11 +96,13 @@ class Layout:
     fixed_jacobian: Entries
     hessian: Entries
     hessian_slot: Indices
+    slopes: SlopePattern
 
     def __init__(self, functions: Functions, kinds: bytes, settings: Settings, regulariser: Any) -> None:
         kind, nx = np.frombuffer(bytearray(kinds), np.uint8), functions.n
-        space, sign = np.empty((6, 2 * len(kind)), np.uint32), np.empty(2 * len(kind))
-        number, bound_variable, *lists = space
+        sign = np.empty(2 * len(kind))
+        number, bound_variable = np.empty((2, len(sign)), np.uint32)
+        lists = list(np.empty((len(Selection._fields), len(sign)), np.uint32))
         counts = core, self.m, slacks, bounds = _select(kind, nx, number, Selection(*lists), bound_variable, sign)
         self.n = core + slacks
         self.selection = Selection(*(items[:count].copy() for items, count in zip(lists, counts, strict=True)))
@@ -99,7 +110,7 @@ class Layout:
 
         variable, row = number[:nx], number[nx:]
         entries = _kept_entries(functions.jacobian_row, functions.jacobian_column, row, variable)
-        by_row = group_by(entries.row, self.m)[1]
+        row_start, by_row = group_by(entries.row, self.m)
         self.jacobian = Entries(*(part.take(by_row) for part in entries))
         self.hessian = _kept_entries(functions.hessian_row, functions.hessian_column, variable, variable)
         self.fixed = (variable == DROPPED).nonzero()[0]
@@ -109,6 +120,7 @@ class Layout:
             self.fixed_jacobian = Entries(source, functions.jacobian_row[source], functions.jacobian_column[source])
 
         _, rows, columns = self.hessian
+        self.slopes = _slope_pattern(row_start, self.jacobian.column, self.hessian, core)
         self.hessian_slot = np.arange(len(rows), dtype=np.uint32)
         self.projection = None
         if functions.second is not None and (

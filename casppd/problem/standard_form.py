@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from casppd.arrays import Flags, Floats, FloatTable, fill, largest
+from casppd.arrays import Flags, Floats, fill, largest
 from casppd.compilation import kernel, record, subroutine
 from casppd.derivatives.functions import Functions
 from casppd.derivatives.scalar.graph import AFFINE
@@ -14,27 +14,16 @@ from casppd.problem import transfer
 from casppd.problem.arguments import Arguments
 from casppd.problem.guess import nearby_guesses
 from casppd.problem.layout import Layout
-from casppd.problem.scaling import (
-    HINT_VECTORS,
-    count_shares,
-    curvature_along,
-    find_extents,
-    follow_variables,
-    measure_rows,
-    scale_objective,
-    scale_rows,
-    scale_variables,
-    weigh_hints,
-)
+from casppd.problem.scaling import measure_rows, objective_size, scale_objective, scale_rows
 from casppd.problem.simple_bounds import Limits
+from casppd.problem.sizes import MODERATE, PROBE, Hints, Slopes, raise_sizes, read_hints, refute_sizes
 from casppd.problem.transfer import Selection
-from casppd.solver.state.form import Form, Units, convert
-from casppd.solver.state.placement import COLD_PUSH, WARM_PUSH
-from casppd.solver.state.point import Bounds, Point, new_point, push_inside
+from casppd.solver.state.form import Form, Sizes, Units, convert, curvature_along
+from casppd.solver.state.placement import COLD_PUSH, WARM_PUSH, place_in, probe_near
+from casppd.solver.state.point import Bounds, Point, new_point
 from casppd.solver.state.settings import Settings
 
-SCALING_VECTORS = HINT_VECTORS + 3
-SMALL_OBJECTIVE = 1e-2  # a value and a slope below this may only mean a good guess
+MOST_PROBES = 6
 
 
 @record
@@ -46,8 +35,6 @@ class StandardForm(Form):
     _selection: Selection
     _limits: Limits
     _guess: Floats  # in the user's units
-    _extent: Floats
-    _trial: Point  # only while the form is being made
     _users_omega: float
     _users_tau: float
     _has_regulariser: bool
@@ -74,25 +61,14 @@ class StandardForm(Form):
         self.is_quadratic, self.has_hessian = functions.is_quadratic, functions.second is not None
         self.gradient, self.omega, self.objective_weight = np.zeros(n), np.empty(m), 1.0
         self.bounds = Bounds(layout.bound_variable, layout.bound_sign, np.empty(bounds), np.empty(bounds))
-        self._guess, self._extent, self._trial = np.zeros(n), np.empty(n), new_point(n, m, bounds)
-        self.units = units = Units(np.empty(n), np.empty(m), np.empty(m), np.empty(n), 1.0)  # not yet in use
+        self._guess = np.zeros(n)
+        self.curvature = 0.0
+        self.units = Units(np.empty(n), np.empty(m), np.empty(m), 1.0)  # not yet in use
         self.kkt.reset()
         self.kkt.factorisation.crew = ALONE if functions.helpers is None else Crew(functions.helpers, functions.threads)
-        self.first_size, self.curvature, self.shares = np.inf, 0.0, 1.0
-
         self.has_multipliers, self._given_multipliers = self._begin(arguments), arguments.lam_g0
-        push, is_scaled = WARM_PUSH if self.has_multipliers else COLD_PUSH, settings.method == "staged"
-        if is_scaled:
-            self._scale_variables(push, np.empty((SCALING_VECTORS, max(n, functions.m))))
-        self._settle_units()
-        self.is_valid = self._is_usable(push) or self._find_other_guess()
-        size = self._measure_objective(self._trial) if self.is_valid else 0.0
-        if self.is_valid and is_scaled:
-            self._scale_rows(np.empty(functions.m))
-            self.shares = count_shares(functions, self._selection.rows, limits, units.row, n)
-            self.set_units(Units(*units[:-1], scale_objective(largest(self.gradient), size, self.shares)))
+        self.is_valid = self._scale_at_guess(settings.method == "staged")
         self._has_helpers = functions.helpers is not None
-        del self._trial
 
     @kernel
     def _begin(self, arguments: Arguments) -> bool:
@@ -103,7 +79,7 @@ class StandardForm(Form):
         for j in range(len(free)):
             self._guess[j] = arguments.x0[free[j]]
         fill(functions.lam_g, 0.0)
-        for scales in (self.units.variable, self.units.row, self.units.typical):
+        for scales in (self.units.variable, self.units.row):
             fill(scales, 1.0)
         return largest(arguments.lam_g0) > 0.0 or largest(arguments.lam_x0) > 0.0
 
@@ -132,81 +108,101 @@ class StandardForm(Form):
     def load_multipliers(self, point: Point) -> None:
         transfer.load_multipliers(self._selection.rows, self._given_multipliers, self.units, point.y)
 
-    @kernel
-    def _is_usable(self, push: float) -> bool:
-        """Whether the guess, pushed inside, has finite values and derivatives. The functions then hold them."""
-        point = self._trial
-        for j in range(len(point.z)):
-            point.z[j] = self._guess[j] / self.units.variable[j]
-        push_inside(self.bounds, point.z, point.gap, push)
-        return self.evaluate(point) and self.differentiate(point)
+    def _scale_at_guess(self, is_scaled: bool) -> bool:
+        """Find the sizes, and unless the user's units are to be kept, scale by them. False if no guess is usable."""
+        units, limits, free, pattern = self.units, self._limits, self._selection.free, self._layout.slopes
+        size = units.variable[: len(free)]
+        hints = Hints(size.copy(), size.copy(), size.copy())
+        is_large = is_scaled and read_hints(self._guess, limits.lower, limits.upper, free, pattern.is_curved, hints)
+        size[:] = hints.least
+        self._settle_units()
+        point = new_point(self.n, self.m, len(self.bounds.sign))
+        if not place_in(self, self.guess, WARM_PUSH if self.has_multipliers else COLD_PUSH, point):
+            size[:] = hints.least[:] = np.minimum(hints.most, 1.0)
+            self._settle_units()
+            if not self._find_other_guess(point):
+                return False
+        origin = point.z * units.variable
+        slopes = Slopes(np.empty(len(pattern.column)), np.empty(len(pattern.column)))
+        violation, offset = self._measure(slopes.at_guess)
+
+        if is_large:
+            size[:] = hints.likely
+            self._settle_units()
+            self._probe(origin, hints.likely, 1.0, point, slopes.at_probe)
+            refute_sizes(pattern, slopes, hints, size)
+            self._settle_units()
+        needed, bend = np.empty((2, len(free)))
+        for _ in range(MOST_PROBES):
+            self._probe(origin, size, 0.0, point, slopes.at_probe)
+            if not raise_sizes(pattern, slopes, violation, hints.most, size, needed, bend):
+                break
+            self._settle_units()
+
+        if is_scaled:
+            scale_rows(pattern, slopes, size, offset, units.row)
+            self.set_units(units._replace(objective=scale_objective(pattern, slopes, size)))
+        self.sizes = Sizes(origin, units.variable, 1.0 / units.row, objective_size(pattern, slopes, size))
+        return True
+
+    def _measure(self, slopes: Floats) -> tuple[Floats, Floats]:
+        """Fill in the slopes where the functions are, and return the rows' violations and offsets."""
+        violation, offset = np.zeros(self.m + 1), np.empty(self._functions.m)
+        fixed = self._layout.fixed_jacobian
+        measure_rows(self._functions, self._selection.rows, fixed, self._limits, violation, offset)
+        self._gather(slopes)
+        return violation, offset
 
     @kernel
-    def _measure_objective(self, guess: Point) -> float:
-        """Its size at the differentiated guess: its value, or how far the variables move it. Zero if unknown."""
-        find_extents(guess.z, self._guess, self.units, self.bounds, self._extent)
-        size = 0.0
-        for j in range(len(guess.z)):
-            size += abs(self.gradient[j]) * self._extent[j]
-        size = max(size, abs(guess.f[0]))
-        if size < SMALL_OBJECTIVE:
-            self.load_hessian(guess)
-            size = max(size, self.curvature) if self.has_hessian else 0.0
-        if size and self.has_hessian:
-            self.first_size = min(self.first_size, size)
-        return size
+    def _gather(self, slopes: Floats) -> None:
+        source, free = self._layout.jacobian.source, self._selection.free
+        for k in range(len(source)):
+            slopes[k] = self._functions.jacobian[source[k]]
+        for j in range(len(free)):
+            slopes[len(source) + j] = self._objective_gradient[free[j]]
 
-    def _find_other_guess(self) -> bool:
+    @kernel
+    def _probe(self, origin: Floats, size: Floats, above: float, point: Point, slopes: Floats) -> None:
+        """Fill in the slopes at a point near the origin. Only the variables whose size is `above` this one move."""
+        for j in range(len(origin)):
+            point.z[j] = origin[j] / self.units.variable[j]
+        probe_near(self.bounds, point, PROBE)
+        for j in range(len(size)):
+            if size[j] <= above:
+                point.z[j] = origin[j] / size[j]
+        self._go_to(point.z)
+        self._update_first()
+        self._gather(slopes)
+
+    def _find_other_guess(self, point: Point) -> bool:
         """Near the user's."""
         free, count = self._selection.free, len(self._selection.free)
-        z, scale = self._trial.z[:count].copy(), self.units.variable[:count]
-        for candidate in nearby_guesses(z, (self._limits.upper[free] - self._limits.lower[free]) / scale):
+        lower, upper, scale = self._limits.lower[free], self._limits.upper[free], self.units.variable[:count]
+        given = np.clip(self._guess[:count], lower, upper)
+        for candidate in nearby_guesses(given / scale, (upper - lower) / scale):
             self._check_clock()
             self._guess[:count] = candidate * scale
-            if self._is_usable(COLD_PUSH):
-                self._guess[:count] = self._trial.z[:count] * scale
+            if place_in(self, self.guess, COLD_PUSH, point):
+                self._guess[:count] = point.z[:count] * scale
                 return True
-        self._guess[:count] = z * scale
-        self._is_usable(COLD_PUSH)  # leaves the values there for the diagnosis
+        self._guess[:count] = given
+        place_in(self, self.guess, COLD_PUSH, point)  # leaves the values there for the diagnosis
         return False
 
-    @kernel
-    def _scale_variables(self, push: float, work: FloatTable) -> None:
-        functions, free, variable = self._functions, self._selection.free, self.units.variable
-        plain, hint, extent = work[HINT_VECTORS], work[HINT_VECTORS + 1], work[HINT_VECTORS + 2]
-        is_doubtful = scale_variables(self._guess, self._limits.lower, self._limits.upper, free, plain, hint)
-        if is_doubtful:
-            for j in range(len(free)):
-                variable[j] = min(hint[j], plain[j])
-            self._settle_units()
-            if self._is_usable(push):
-                self._measure_objective(self._trial)  # before a push in too large a scale can inflate it
-                self._measure_rows(extent)
-                weigh_hints(functions, self._selection, self._layout.jacobian, extent, hint, plain, work)
-        for j in range(len(free)):
-            variable[j] = plain[j]
-
-    @subroutine
-    def _measure_rows(self, extent: Floats) -> None:
-        measure_rows(self._functions, self._selection.rows, self._layout.fixed_jacobian, self._limits, extent)
-
-    @kernel
-    def _scale_rows(self, extent: Floats) -> None:
-        self._measure_rows(extent)
-        scale_rows(self._functions.jacobian, self._layout.jacobian, self.units.variable, extent, self.units.row)
-
     def rescale(self, point: Point) -> None:
-        old, free = self.units, self._selection.free
-        self.units = new = Units(old.variable.copy(), np.empty(self.m), np.empty(self.m), old.typical.copy(), 1.0)
-        follow_variables(point.z[: len(free)], new.variable, new.typical)
-        self._scale_rows(np.empty(self._functions.m))
+        old, sizes, pattern = self.units, self.sizes, self._layout.slopes
+        x = point.z * old.variable
+        travelled = np.minimum(np.abs(x), np.abs(x - sizes.origin))
+        size = np.exp2(np.round(np.log2(np.maximum(sizes.variable, travelled / MODERATE))))
+        at_point, row = np.empty(len(pattern.column)), np.empty(self.m)
+        slopes = Slopes(at_point, at_point)
+        scale_rows(pattern, slopes, size, self._measure(at_point)[1], row)
         # Flatness away from the guess is no sign of small units, so nothing is scaled up further than it was.
-        np.minimum(new.row, np.maximum(old.row, 1.0), out=new.row)
-        transfer.load_gradient(free, self._objective_gradient, new.variable, 1.0, self.gradient)
-        size = max(abs(point.f[0]) / old.objective, float(np.abs(self.gradient).sum()))
-        grown = max(old.objective, 1.0)
-        weight = min(grown, grown * scale_objective(grown * largest(self.gradient), grown * size, self.shares))
-        self.set_units(new._replace(objective=weight))
+        row = np.minimum(row, np.maximum(old.row, 1.0))
+        most = max(old.objective, 1.0)
+        weighted = Slopes(most * at_point, most * at_point)
+        objective = most * min(1.0, scale_objective(pattern, weighted, size))
+        self.set_units(Units(size, row, np.empty(self.m), objective))
         convert(point, self.bounds, old, self.units)
         self.evaluate(point)
         self.differentiate(point)
@@ -292,9 +288,7 @@ class StandardForm(Form):
         transfer.load_hessian(layout.hessian, layout.hessian_slot, functions.hessian, scale, factor, self.kkt.hessian)
         if self._has_regulariser:
             self._load_regulariser_hessian()
-        if self.objective_weight and abs(point.f[0]) < self.units.objective:  # a size beyond 1 has no say
-            find_extents(point.z, self._guess, self.units, self.bounds, self._extent)
-            self.curvature = curvature_along(self.kkt.matrix, self._extent) / self.units.objective
+        self.curvature = curvature_along(self.kkt.matrix, self.sizes, self.units, point.z) / self.units.objective
 
     def to_user(self, point: Point) -> tuple[Floats, Floats]:
         """Leave the functions evaluated at the point, and return (lam_x, lam_g)."""

@@ -38,12 +38,12 @@ def test_contradictory_simple_rows_meet_halfway():
     assert result["x"][0] == pytest.approx(2, abs=1e-5)
 
 
-def test_infeasibility_stands_when_a_retry_meets_the_limit():
+def test_a_limit_during_a_retry_is_reported_as_a_limit():
     x = ca.SX.sym("x", 2)
     problem = {"x": x, "f": x[0], "g": ca.sumsqr(x)}, {"x0": 1, "ubg": -1}
     limit = solve(*problem)[1]["iter_count"] * 3 // 4
     result, stats = solve(*problem, max_iter=limit)
-    assert (stats["return_status"], stats["iter_count"]) == ("Infeasible_Problem_Detected", limit)
+    assert (stats["return_status"], stats["iter_count"]) == ("Maximum_Iterations_Exceeded", limit)
     np.testing.assert_allclose(result["x"], 0, atol=1e-5)
 
 

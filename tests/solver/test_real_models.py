@@ -6,7 +6,6 @@ import pytest
 from helpers import QUIET_IPOPT, solve
 
 import casppd
-from casppd.solver.staged.run import StagedRun
 
 
 def shoot(opti, rate, X, U, duration):
@@ -46,14 +45,12 @@ def test_least_time_from_a_guess_of_one_second(distance):
     assert found == pytest.approx(opti.solve().value(T), rel=1e-6)
 
 
-def test_cost_bought_with_infeasibility_is_given_back(monkeypatch):
-    returns, go_back = [], StagedRun._go_back
-    monkeypatch.setattr(StagedRun, "_go_back", lambda run: returns.append(go_back(run)))
+def test_cost_is_not_bought_with_infeasibility():
     x = ca.SX.sym("x", 2)
     result, stats = solve(
         {"x": x, "f": -1e3 * (x[0] * x[1]) ** 3, "g": ca.sumsqr(x)}, {"x0": [1, 0.1], "lbg": 50, "ubg": 50}
     )
-    assert returns and stats["success"] and np.allclose(np.abs(result["x"]), 5)
+    assert stats["success"] and np.allclose(np.abs(result["x"]), 5)
 
 
 def test_guess_on_a_line_of_symmetry():

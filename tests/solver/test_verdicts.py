@@ -24,7 +24,7 @@ def test_hs71_in_any_units(seed):
 @pytest.mark.parametrize("weight", [1e-7, 1e-10, 1e-13])
 @pytest.mark.parametrize("units", [(6e-4, 6e-8), (2e-3, 1e9), (1e-3, 1e-3)])
 def test_a_tiny_objective_behind_small_variables(units, weight):
-    """Guesses of about 1e-3 count as of size 1, at which this objective would not be small."""
+    """If guesses of about 1e-3 counted as of size 1, this objective would not be small."""
     u, v = ca.vertsplit(x / np.array(units))
     nlp = {"x": x, "f": weight * (100 * (v - u**2) ** 2 + (1 - u) ** 2)}
     result, stats = solve(nlp, {"x0": np.multiply(units, [-2, 1]), "lbx": np.multiply(units, [-np.inf, -1.5])})

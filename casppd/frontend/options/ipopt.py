@@ -3,7 +3,7 @@
 from typing import Any
 
 SAME_MEANING = (
-    "tol", "acceptable_tol", "max_iter", "max_wall_time", "print_level", "hessian_approximation",
+    "tol", "acceptable_tol", "acceptable_iter", "max_iter", "max_wall_time", "print_level", "hessian_approximation",
     *(f"{level}{part}_tol" for level in ("", "acceptable_") for part in ("constr_viol", "dual_inf", "compl_inf")),
 )  # fmt: skip
 PROBLEM_CHANGING = ("mu_target", "obj_scaling_factor", "nlp_lower_bound_inf", "nlp_upper_bound_inf")

@@ -22,7 +22,7 @@ CHOICES = {
     "evaluation": ("auto", "patterns", "casadi"),
     "hessian_approximation": ("exact", "limited-memory"),
 }
-LEAST_INTEGER = {"max_iter": 0, "print_level": 0, "threads": 1}
+LEAST_INTEGER = {"acceptable_iter": 0, "max_iter": 0, "print_level": 0, "threads": 1}
 WEIGHTS = ("rho", "omega", "tau")
 MISSPELT = 0.92  # similarity to one of our names
 SYMMETRY_TOLERANCE = 1e-10

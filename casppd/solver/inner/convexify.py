@@ -15,20 +15,17 @@ from casppd.solver.state.point import Point
 FIRST_SHIFT = 1e-4
 SMALLEST_SHIFT = 1e-20
 LARGEST_SHIFT = 1e30
-FIRST_GROWTH = 100.0
+FAST_GROWTH = 100.0  # while nothing is known of the shift that is needed
 GROWTH = 8.0
 DECAY = 3.0
 ACCELERATION = 2.0  # of the decay, while each first try succeeds
-FASTEST_DECAY = 100.0
 
 # Beyond theta = 1 a negative eigenvalue becomes positive, where zero would leave the step unbounded.
 SMALLEST_THETA, LARGEST_THETA = 1e-3, 4.0
-THETA_GROWTH, THETA_DECAY = 4.0, 2.0
-
-MOST_PROJECTIONS = 40  # in one run; where they go on, they hold back steps that the shift would let through
+THETA_DECAY = 2.0
+THETA_GROWTH = THETA_DECAY**2  # so that a try that fails still ends above the last theta
 
 FIRST_DUAL_SHIFT = 1e-12
-DUAL_SHIFT_GROWTH = 100.0
 LARGEST_DUAL_SHIFT = 1e-2
 
 
@@ -37,14 +34,15 @@ class Convexifier:
     """Loads H~ = H + theta (P(H) - H) + shift I and factorises, remembering what the last iterate needed."""
 
     changed: bool  # whether H~ differs from H
+    is_projected: bool  # whether it does so by the projection
     _form: Form
     _subproblem: Subproblem
     _monitor: Monitor
     _quasi_newton: LimitedMemoryBFGS | None
     _exact: Floats
     _correction: Floats
-    _projected: bool
-    _projections_left: int
+    _may_project: bool
+    _has_correction: bool  # for the loaded Hessian
     _last_theta: float
     _last_shift: float
     _decay: float
@@ -55,10 +53,10 @@ class Convexifier:
         self._quasi_newton = None if form.has_hessian else LimitedMemoryBFGS(form)
         if form.projection is not None:
             self._exact, self._correction = np.empty(len(form.projection.rows)), np.empty(len(form.projection.rows))
-        self._projected, self._projections_left = False, MOST_PROJECTIONS * may_project
+        self._may_project = may_project and form.projection is not None
         self._last_shift, self._decay = 0.0, DECAY
         self._last_theta = THETA_DECAY  # so that the first try is the projection itself
-        self._skip_exact = self.changed = False
+        self._skip_exact = self.changed = self.is_projected = self._has_correction = False
 
     @kernel
     def load(self, point: Point) -> None:
@@ -68,7 +66,7 @@ class Convexifier:
             self._form.load_hessian(point)
         else:
             model.load(point)
-        self._projected = False
+        self._has_correction = False
 
     @kernel
     def project(self, theta: float) -> bool:
@@ -77,11 +75,11 @@ class Convexifier:
         if projection is None:
             return False
         started, exact, correction = self._monitor.now(), self._exact, self._correction
-        if not self._projected:
+        if not self._has_correction:
             for k in range(len(exact)):
                 exact[k] = hessian[k]
             projection.correction(exact, correction)
-            self._projected = True
+            self._has_correction = True
         for k in range(len(exact)):
             hessian[k] = exact[k] + theta * correction[k]
         self._monitor.projection_time += self._monitor.now() - started
@@ -97,21 +95,27 @@ class Convexifier:
             inertia = subproblem.factorise(even_if_nonconvex=False)
             if inertia is not Inertia.SPOILED or subproblem.dual_shift >= LARGEST_DUAL_SHIFT:
                 return inertia is Inertia.CONVEX
-            subproblem.dual_shift = max(FIRST_DUAL_SHIFT, DUAL_SHIFT_GROWTH * subproblem.dual_shift)
+            subproblem.dual_shift = max(FIRST_DUAL_SHIFT, FAST_GROWTH * subproblem.dual_shift)
 
     @kernel
     def factorise(self, proximal: float) -> bool:
         """Factorise a convex subproblem whose shift is at least `proximal`; False if there is none."""
         self._subproblem.dual_shift = 0.0
         self.changed = self._skip_exact or not self.is_convex(proximal)
-        if not self.changed:
-            return True
-        return self._projections_left > 0 and self._try_projection(proximal) or self._try_shifts(proximal)
+        self.is_projected = self.changed and self._may_project and self._try_projection(proximal)
+        return not self.changed or self.is_projected or self._try_shifts(proximal)
+
+    @kernel
+    def shift_instead(self, proximal: float) -> bool:
+        """Take back the projection, and factorise with a shift alone."""
+        self.project(0.0)
+        self.is_projected = False
+        return self._try_shifts(proximal)
 
     @subroutine
     def _try_projection(self, proximal: float) -> bool:
         theta = max(SMALLEST_THETA, self._last_theta / THETA_DECAY)
-        first, self._projections_left = True, self._projections_left - 1
+        first = True
         while self.project(theta):
             if self.is_convex(proximal):
                 self._last_theta, self._skip_exact = theta, not first
@@ -124,7 +128,7 @@ class Convexifier:
 
     @subroutine
     def _try_shifts(self, proximal: float) -> bool:
-        growth = GROWTH if self._last_shift else FIRST_GROWTH
+        growth = GROWTH if self._last_shift else FAST_GROWTH
         shift = first = max(self._last_shift / self._decay, SMALLEST_SHIFT) if self._last_shift else FIRST_SHIFT
         shift = max(shift, proximal)
         while not self.is_convex(proximal + shift):
@@ -133,6 +137,6 @@ class Convexifier:
                 return False
         # Where even last time's shift was barely enough, the exact Hessian will not do next time.
         self._skip_exact = shift > first and self._last_shift > 0.0
-        self._decay = DECAY if shift > first else min(self._decay * ACCELERATION, FASTEST_DECAY)
+        self._decay = DECAY if shift > first else min(self._decay * ACCELERATION, FAST_GROWTH)
         self._last_shift = shift
         return True

@@ -4,29 +4,30 @@ import math
 
 import numpy as np
 
+from casppd.arrays import NOISE
 from casppd.compilation import kernel, subroutine
+from casppd.solver.inner.barrier import FINAL_TAU, LARGEST_RISE, predicted_tau, tau_for_gain
+from casppd.solver.inner.convexify import FAST_GROWTH
 from casppd.solver.inner.moves import Move
 from casppd.solver.inner.subproblem import Subproblem
 from casppd.solver.state.form import Form
 from casppd.solver.state.point import Point
 
 MARGIN = 0.01  # line 23
-SMALLEST_MARGIN = 1e-8
 CENTRED_GRADIENT = 0.25  # line 3
 CENTRING_STEPS = 10  # line 6
 PATIENCE = 5  # steps at the final tau without progress, which mean that rounding has the last word
-DUAL_SHIFT_FACTOR, SMALLEST_DUAL_SHIFT = 1e-2, 1e-19
-DAMPINGS = (1e-14, 1e-11, 1e-8)
+SMALLEST_DUAL_SHIFT = 1e-19
+DAMPINGS = (1e-14, 1e-11, NOISE)
 SHORT_STEP = 0.1
-HARMFUL_CORRECTION = 0.5  # of the affine step's length
+HARMFUL_CORRECTION = 0.5  # of the predictor's length
 OFF_CENTRE = 0.5  # of nu
-VIOLATION_SHARE, LARGEST_RISE = 0.1, 10.0
 
 
 @kernel
 def margin_for(nu: float) -> float:
     """The share of each gap that a step leaves; it shrinks with nu, or convergence would be linear."""
-    return max(min(MARGIN, nu), SMALLEST_MARGIN)
+    return max(min(MARGIN, nu), NOISE)
 
 
 def start_at_centre(form: Form, point: Point, subproblem: Subproblem) -> bool:
@@ -43,7 +44,7 @@ def start_at_centre(form: Form, point: Point, subproblem: Subproblem) -> bool:
     pull = math.hypot(np.linalg.norm(inner.free[bounds.variable] * inner.gap), np.linalg.norm(inner.free[n:]))
     nu = 1.0
     while pull >= CENTRED_GRADIENT * nu and nu < math.inf:
-        nu *= 10.0
+        nu *= LARGEST_RISE
     inner.mu[:] = nu / inner.gap
     for _ in range(CENTRING_STEPS):
         subproblem.linearise()
@@ -64,13 +65,18 @@ def _predict_and_correct(subproblem: Subproblem, nu: float) -> Move | None:
     affine = subproblem.aim(tau, 0.0)
     if affine is None:
         return None
-    target = max(tau, nu * min(1.0, affine.mean_product / nu) ** 3)
+    target = max(tau, predicted_tau(nu, affine.mean_product))
     if subproblem.dual_shift:
-        # Gaps that close before the rows are met jam the steps, so nu stays level with what the rows still cost.
-        target = max(target, min(LARGEST_RISE * nu, VIOLATION_SHARE * subproblem.cost_of_violation(affine)))
-    reach = min(affine.primal, affine.dual)
-    # After a short affine step its second-order term says little.
-    move = subproblem.correct(target, margin, affine, 1.0 if reach > SHORT_STEP else reach)
+        target = max(target, tau_for_gain(nu, subproblem.cost_of_violation(affine)))
+    return corrected(subproblem, target, margin, affine)
+
+
+@subroutine
+def corrected(subproblem: Subproblem, target: float, margin: float, predictor: Move) -> Move | None:
+    """The step to the target that anticipates the predictor's second-order term, unless that does harm."""
+    reach = min(predictor.primal, predictor.dual)
+    # After a short predictor that term says little.
+    move = subproblem.correct(target, margin, predictor, 1.0 if reach > SHORT_STEP else reach)
     if move is not None and min(move.primal, move.dual) < HARMFUL_CORRECTION * reach:
         return subproblem.aim(target, margin)
     return move
@@ -95,13 +101,14 @@ def follow_path(subproblem: Subproblem, tolerance: float, most_steps: int) -> bo
     """Lines 10 to 24: drive F_tau to zero. False if the subproblem turns out not to be convex."""
     tau = subproblem.stage.tau
     best, idle, promised = math.inf, 0, math.inf
+    factorised = math.inf
     for step in range(most_steps):
         subproblem.linearise()
         dual, primal, centrality, nu = subproblem.residuals(tau)
         error = max(dual, primal, centrality * tolerance / min(tolerance, tau))
         # A dual shift that keeps the rows from gaining half of what the step promised is too large.
-        if subproblem.dual_shift > SMALLEST_DUAL_SHIFT and primal > max(promised, tolerance / 10):
-            subproblem.dual_shift *= DUAL_SHIFT_FACTOR
+        if subproblem.dual_shift > SMALLEST_DUAL_SHIFT and primal > max(promised, FINAL_TAU * tolerance):
+            subproblem.dual_shift /= FAST_GROWTH
             subproblem.load_diagonal()
             idle, best = 0, math.inf
         arrived = centrality <= max(tau * OFF_CENTRE, min(tolerance, tau))
@@ -110,8 +117,10 @@ def follow_path(subproblem: Subproblem, tolerance: float, most_steps: int) -> bo
         best = min(best, error)
         if step > 0 and (error <= tolerance or idle == PATIENCE):
             break
-        if not factorise_convex(subproblem):
+        # Without bounds, only the dual shift changes the matrix.
+        if (len(subproblem.inner.gap) or subproblem.dual_shift != factorised) and not factorise_convex(subproblem):
             return False
+        factorised = subproblem.dual_shift
         move = subproblem.aim(tau, margin_for(nu)) if arrived else _predict_and_correct(subproblem, nu)
         if move is None:
             return False

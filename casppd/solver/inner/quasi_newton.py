@@ -5,14 +5,14 @@ H = sigma I + sum(u u') - sum(v v'), with u and v in the border of the KKT syste
 
 import numpy as np
 
-from casppd.arrays import Floats, FloatTable, copy, fill
+from casppd.arrays import NOISE, Floats, FloatTable, copy, fill
 from casppd.compilation import kernel, record, subroutine
 from casppd.solver.state.form import Form
 from casppd.solver.state.point import Point
 
 MEMORY = 10
 DAMPING = 0.2  # Powell's: the least share of the present curvature that an update keeps
-SMALLEST_SIGMA, LARGEST_SIGMA = 1e-8, 1e8
+SMALLEST_SIGMA, LARGEST_SIGMA = NOISE, 1.0 / NOISE
 
 
 @subroutine

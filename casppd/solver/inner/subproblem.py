@@ -9,16 +9,17 @@ import numpy as np
 
 from casppd.arrays import Floats, copy, fill
 from casppd.compilation import kernel, record, subroutine
-from casppd.linalg.kkt import Inertia, KKTSystem, subtract_product
+from casppd.linalg.kkt import Inertia, KKTSystem
+from casppd.linalg.matrix import subtract_product
 from casppd.solver.inner.moves import Inner, Move, aim_at_band, aim_at_second_order, finish, set_right_side
-from casppd.solver.state.form import Form
+from casppd.solver.state.form import Form, distance_travelled
 from casppd.solver.state.monitor import Monitor
 from casppd.solver.state.point import Direction, Point
 from casppd.solver.state.stage import Stage
 
 ACCURACY = 1e-6  # asked of a linear solve
 POOR_ACCURACY = 1e-5  # at which the pivot threshold is raised
-LARGE_VARIABLE = 10.0  # beyond this size, D measures a variable's step relative to the variable
+LARGE_VARIABLE = 10.0  # beyond this distance from the guess, D measures a variable's step relative to that distance
 
 
 class Residuals(NamedTuple):
@@ -29,8 +30,8 @@ class Residuals(NamedTuple):
 
 
 @subroutine
-def _metric(z: float) -> float:
-    return 1.0 / max(1.0, abs(z) * (1.0 / LARGE_VARIABLE)) ** 2
+def _metric(form: Form, z: Floats, j: int) -> float:
+    return 1.0 / max(1.0, distance_travelled(form.sizes, form.units, z, j) / LARGE_VARIABLE) ** 2
 
 
 @record
@@ -72,9 +73,11 @@ class Subproblem:
         copy(point.gap, inner.gap)
         copy(point.mu, inner.mu)
 
-    def metric(self) -> Floats:
+    @kernel
+    def load_metric(self, out: Floats) -> None:
         """The diagonal D."""
-        return np.maximum(1.0, np.abs(self._point.z) / LARGE_VARIABLE) ** -2
+        for j in range(len(out)):
+            out[j] = _metric(self._form, self._point.z, j)
 
     @kernel
     def load_diagonal(self) -> None:
@@ -82,7 +85,7 @@ class Subproblem:
         inner, diagonal, z, penalty = self.inner, self._kkt.diagonal, self._point.z, self.stage.penalty
         variable, shift, dual_shift = self._form.bounds.variable, self.shift, self.dual_shift
         for j in range(len(z)):
-            diagonal[j] = shift * _metric(z[j]) if shift else 0.0
+            diagonal[j] = shift * _metric(self._form, z, j) if shift else 0.0
         for i in range(len(penalty)):
             diagonal[len(z) + i] = -penalty[i] - dual_shift
         for k in range(len(inner.gap)):
@@ -98,16 +101,22 @@ class Subproblem:
         for j in range(n):
             free[j] = -form.gradient[j]
         for j in range(n if shift else 0):
-            free[j] -= shift * _metric(point.z[j]) * x[j]
+            free[j] -= shift * _metric(form, point.z, j) * x[j]
         for i in range(m):
             free[n + i] = stage.penalty[i] * x[n + i] - point.c[i] - stage.shift[i]
         for i in range(n + m, len(x)):
             free[i] = -self._kkt.diagonal[i] * x[i]
         subtract_product(self._kkt.matrix, n, x, free)
-        pull, variable, sign = stage.tau * stage.damping, bounds.variable, bounds.sign
-        for k in range(len(variable)):
-            if bounds.width[k] == np.inf:
-                free[variable[k]] -= pull * sign[k]
+        for k in range(len(bounds.variable)):
+            free[bounds.variable[k]] -= stage.tau * stage.damping[k] * bounds.sign[k]
+
+    @kernel
+    def change_tau(self, tau: float) -> None:
+        """Of the stage, and in the residual that has been loaded."""
+        stage, bounds = self.stage, self._form.bounds
+        for k in range(len(bounds.variable)):
+            self.inner.free[bounds.variable[k]] -= (tau - stage.tau) * stage.damping[k] * bounds.sign[k]
+        stage.tau = tau
 
     @kernel
     def linearise(self) -> None:
@@ -143,6 +152,14 @@ class Subproblem:
         inner, n, total = self.inner, self._form.n, 0.0
         for i in range(n, n + self._form.m):
             total += (inner.x[i] + move.x[i]) * inner.free[i]
+        return abs(total) / len(inner.gap)
+
+    @kernel
+    def promise(self, move: Move) -> float:
+        """For each bound, by how much the move would lower the Lagrangian to first order."""
+        inner, total = self.inner, 0.0
+        for j in range(self._form.n):
+            total += move.x[j] * inner.free[j]
         return abs(total) / len(inner.gap)
 
     @kernel

@@ -6,6 +6,7 @@ import numpy as np
 
 from casppd.arrays import EPSILON, Floats, largest
 from casppd.linalg.kkt import Inertia
+from casppd.solver.inner.barrier import final_tau
 from casppd.solver.inner.convexify import Convexifier
 from casppd.solver.inner.path_following import follow_path, start_at_centre
 from casppd.solver.inner.subproblem import Subproblem
@@ -13,16 +14,16 @@ from casppd.solver.paper.line_search import LineSearch
 from casppd.solver.paper.watchdog import Watchdog
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor, StepKind, StepReport
-from casppd.solver.state.optimality import Errors, OptimalityTest, final_tau
+from casppd.solver.state.optimality import Errors, OptimalityTest
 from casppd.solver.state.placement import COLD_PUSH, place
 from casppd.solver.state.point import Point, move, new_point
-from casppd.solver.state.progress import DIVERGED
 from casppd.solver.state.settings import PAPER_WEIGHT
 from casppd.solver.state.stage import Stage
 from casppd.solver.state.status import Status
+from casppd.solver.state.verdict import DIVERGED
 
 INNER_TOLERANCE = 0.01  # of tol
-FALLBACK_SHIFTS = (0.0, 1e-10, 1e-7, 1e-4, 1e-1, 1e2)  # where rounding or rho = 0 leaves P(H) singular
+FALLBACK_SHIFTS = (0.0, *np.logspace(-10, 2, 5).tolist())  # where rounding or rho = 0 leaves P(H) singular
 MOST_INNER_STEPS = 200
 IDLE_STEPS = 10
 
@@ -50,7 +51,7 @@ class PaperMethod:
 
     def _set_tau(self, tau: float) -> None:
         form, enhancements = self._form, self._enhancements
-        self.stage = Stage(form.omega, np.zeros(form.m), tau, 0.0)
+        self.stage = Stage(form.omega, tau, np.zeros(len(form.bounds.sign)))
         self._line = LineSearch(form, self._monitor, self.stage, enhancements.extension)
         self._watchdog = Watchdog(form, self._line, enhancements.watchdog)
 
@@ -61,9 +62,9 @@ class PaperMethod:
     def start(self) -> bool:
         form, tau = self._form, self.stage.tau
         point = place(form, form.guess, tau)
-        if point is None or (point.gap <= 2 * tau * np.maximum(1.0, np.abs(form.bounds.value))).any():
+        if point is None or (point.gap <= 2 * tau).any():
             point = place(form, form.guess, COLD_PUSH)
-        if point is None or not form.differentiate(point):
+        if point is None:
             return False
         self._line.point = point
         self._lower_tau(self._test.measure(self.primal_point(), self.stage))
@@ -101,7 +102,7 @@ class PaperMethod:
 
     def phi_gradient(self) -> Floats:
         self._test.measure(self.primal_point(), self.stage)
-        return self._test.residual
+        return self._test.residuals.gradient
 
     def _has_converged(self, step: StepReport) -> bool:
         """Line 3, or the primal-dual test where rounding in c / omega and tau / gap keeps it from holding."""
@@ -118,7 +119,7 @@ class PaperMethod:
 
     def _lower_tau(self, errors: Errors) -> None:
         """Unless the user has fixed it, to what the test asks for at the start, and then at a minimiser of phi."""
-        tau = final_tau(self._form, self._monitor.settings.tol, errors.product_size)
+        tau = final_tau(self._form.tau, self._monitor.settings.tol, errors.product_size)
         if tau < self.stage.tau / 2:
             point = self.point
             self._set_tau(tau)

@@ -1,65 +1,28 @@
-"""The staged method from several starts: the guess as it deserves, then more cautious ones."""
+"""The staged method's few attempts, and the evidence that they leave if none finds a solution."""
 
-import math
 from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 
-from casppd.arrays import largest
+from casppd.solver.staged.certificates import (
+    examine_escape,
+    is_escaping,
+    is_violation_convex,
+    pull_back,
+    rows_conflict,
+    violates_curved_rows,
+)
 from casppd.solver.staged.feasibility import Feasibility, reduce_violation
 from casppd.solver.staged.run import Ending, StagedRun
-from casppd.solver.staged.start import Start, cold_start, warm_start
-from casppd.solver.state.form import Form
+from casppd.solver.staged.start import BOLD, RELAXED, UNSCALED, Start, Strategy, cold_start, warm_start
+from casppd.solver.state.form import Form, Units
 from casppd.solver.state.monitor import Monitor, StepKind, StepReport
 from casppd.solver.state.optimality import OptimalityTest
 from casppd.solver.state.status import Status, Stop
+from casppd.solver.state.verdict import Evidence, failure_status, is_conclusive, is_doubtful
 
-STRONG_PENALTY = 1e-11
-FEASIBLE_FLIGHT = 1e-2  # relative violation
-FIRST_REDUCTION = 1e-3  # of the violation, before the objective has a say
-NEAR, FAR = 0.1, 1.0  # relative perturbations of the guess
-IN_CONFLICT = 1e-6  # of the worst row's violation
-SAME_VIOLATION = 0.01  # relative
-
-_STATUSES = [Status[ending.name] for ending in Ending]
 _START, _RETRY = StepReport(), StepReport(kind=StepKind.RETRY)
-
-
-def _was_feasible(monitor: Monitor) -> bool:
-    return monitor.best_errors is not None and monitor.best_errors.is_feasible
-
-
-def _perturbed_start(form: Form, monitor: Monitor, radius: float) -> Start | None:
-    noise = radius * np.random.default_rng(0).uniform(-1.0, 1.0, form.n) * np.maximum(1.0, np.abs(form.guess))
-    return cold_start(form, monitor, form.guess + noise)
-
-
-def _cautious_starts(form: Form, monitor: Monitor, test: OptimalityTest) -> Iterator[Start | None]:
-    yield warm_start(form, monitor, test)
-    yield cold_start(form, monitor, form.guess)
-    if form.projection is not None and (start := cold_start(form, monitor, form.guess)):
-        yield start._replace(may_project=False)
-    if form.m:
-        yield cold_start(form, monitor, form.guess, STRONG_PENALTY)
-    # Relaxed steps can lead into a local minimum of the violation, which steps that only lower it would avoid.
-    has_exact_rows = form.m and not monitor.settings.omega
-    if has_exact_rows and not _was_feasible(monitor) and (start := cold_start(form, monitor, form.guess)):
-        outcome = reduce_violation(form, monitor, test, start.point, FIRST_REDUCTION, np.ones(form.m))
-        if outcome is Feasibility.RESTORED:
-            yield cold_start(form, monitor, start.point.z)
-    yield _perturbed_start(form, monitor, NEAR)
-
-
-def _starts(form: Form, monitor: Monitor, test: OptimalityTest, infeasible: list[StagedRun]) -> Iterator[Start | None]:
-    """The farthest start comes last, or as the second opinion on a run that has ended infeasible."""
-    cautious = _cautious_starts(form, monitor, test)
-    for start in cautious:
-        yield start
-        if infeasible:
-            break
-    yield _perturbed_start(form, monitor, FAR)
-    yield from cautious
 
 
 def _violation(run: StagedRun) -> float:
@@ -67,64 +30,145 @@ def _violation(run: StagedRun) -> float:
     return float(np.linalg.norm(run.descent.point.c / run.errors.units.row))
 
 
-def _is_infeasible(form: Form, runs: list[StagedRun]) -> bool:
-    """A conflict among affine rows is a proof, as their violation is convex. Otherwise distant starts have to agree."""
-    c = np.abs(runs[-1].descent.point.c)
-    if form.affine_rows()[c > IN_CONFLICT * c.max()].all():
+def _rank(run: StagedRun) -> tuple[bool, float]:
+    """The lowest feasible run first, and then the least infeasible."""
+    return (False, run.descent.point.f[1]) if run.errors.is_feasible else (True, _violation(run))
+
+
+class Attempts:
+    def __init__(self, form: Form, monitor: Monitor) -> None:
+        self._form, self._monitor = form, monitor
+        self._units = form.units  # those of the guess
+        self._test = OptimalityTest(form, monitor.settings)
+        self._evidence = Evidence()
+        self._paused: dict[StagedRun, Ending] = {}
+        self._infeasible: list[StagedRun] = []
+        self._escaped: list[StagedRun] = []
+
+    def solve(self) -> Status:
+        """Leaves the point to return in monitor.best."""
+        monitor = self._monitor
+        for run, ending in self._runs():
+            if ending is Ending.SOLVED and not is_doubtful(run.errors, monitor.settings):
+                monitor.keep(run.descent.point, run.errors)
+                return Status.SOLVED
+            self._gather_evidence(run, ending)
+            if is_conclusive(self._evidence) or run not in self._paused and self._has_acceptable_point():
+                break
+        status = failure_status(self._evidence) if monitor.history else Status.INVALID_NUMBER
+        if status is Status.INFEASIBLE:
+            return self._confirm_infeasibility()
+        if status is Status.DIVERGING:
+            lowest = min(self._escaped, key=lambda run: run.descent.point.f[1])
+            monitor.keep(lowest.descent.point, lowest.errors)
+        return status
+
+    def _runs(self) -> Iterator[tuple[StagedRun, Ending]]:
+        """Each start has its turn before any run that was paused may go on."""
+        for start, strategy in self._starts():
+            if start is not None:
+                run = StagedRun(self._form, self._monitor, self._test, start, strategy)
+                yield run, run.run(_RETRY if self._monitor.history else _START, True)
+        for run in sorted(self._paused, key=_rank):
+            if self._is_worth_resuming(run):
+                yield run, run.resume(self._paused.pop(run))
+
+    def _starts(self) -> Iterator[tuple[Start | None, Strategy]]:
+        form, monitor = self._form, self._monitor
+        yield warm_start(form, monitor, self._test) or cold_start(form, monitor, form.guess), BOLD
+        random = np.random.default_rng(0)
+        # From the same guess, another strategy would most likely end at the same obstacle.
+        is_obstructed = bool(self._infeasible)
+        if is_obstructed:
+            yield self._distant_start(random), BOLD
+        form.set_units(Units(np.ones(form.n), np.ones(form.m), np.empty(form.m), 1.0))
+        yield cold_start(form, monitor, form.guess), UNSCALED
+        if not is_obstructed:
+            yield self._distant_start(random), BOLD
+        if not self._has_feasible_point():
+            form.set_units(self._units)
+            yield cold_start(form, monitor, form.guess), RELAXED
+        for strategy in (BOLD, RELAXED):
+            if not self._has_feasible_point():
+                yield self._distant_start(random), strategy
+
+    def _distant_start(self, random: np.random.Generator) -> Start | None:
+        """Each variable moves by up to its size."""
+        form = self._form
+        form.set_units(self._units)
+        return cold_start(form, self._monitor, form.guess + random.uniform(-1.0, 1.0, form.n))
+
+    def _has_feasible_point(self) -> bool:
+        best = self._monitor.best_errors
+        return best is not None and best.is_feasible
+
+    def _has_acceptable_point(self) -> bool:
+        best = self._monitor.best_errors
+        return best is not None and best.is_acceptable and not is_doubtful(best, self._monitor.settings)
+
+    def _is_worth_resuming(self, run: StagedRun) -> bool:
+        best = self._monitor.best_errors
+        if best is not None and best.error <= self._monitor.settings.tol:
+            return False
+        if failure_status(self._evidence) is Status.INFEASIBLE:
+            return _violation(run) < min(map(_violation, self._infeasible))
         return True
-    return len(runs) == 2 and math.isclose(*map(_violation, runs), rel_tol=SAME_VIOLATION)
 
+    def _gather_evidence(self, run: StagedRun, ending: Ending) -> None:
+        form, evidence, point = self._form, self._evidence, run.descent.point
+        if ending in (Ending.CREEPING, Ending.JAMMED):
+            self._paused[run] = ending
+        if ending is Ending.LEAST_VIOLATION:
+            self._infeasible.append(run)
+            evidence.has_conflict = rows_conflict(form, self._monitor, point)
+            # Affine rows that seem to conflict without a certificate are only ill-conditioned.
+            if violates_curved_rows(form, point):
+                evidence.least_violations.append(_violation(run))
+                evidence.looks_convex &= is_violation_convex(form, self._monitor, point)
+        elif run.fall.is_sustained(point.f[1]) and is_escaping(form, point, run.fall.first, ending is Ending.RAN_AWAY):
+            self._follow_escape(run)
+        evidence.has_feasible_point = self._has_feasible_point()
 
-def _is_unbounded(run: StagedRun) -> bool:
-    """Whether a run that diverged shows the problem to be so, rather than a weak penalty or an idle variable."""
-    return run.flight.is_deep and min(run.errors.primal, run.errors.own_violation) <= FEASIBLE_FLIGHT
+    def _follow_escape(self, run: StagedRun) -> None:
+        form, monitor, point = self._form, self._monitor, run.descent.point
+        # Far out, rounding hides whether the rows can be met at all.
+        form.set_units(self._units)
+        if not self._has_feasible_point() and (start := cold_start(form, monitor, form.guess)):
+            reduce_violation(form, monitor, self._test, start.point, 0.0)
+        form.set_units(run.errors.units)
+        escape = examine_escape(form, monitor, point, run.fall.first)
+        if not any(escape) and form.m:
+            # Long steps leave curved rows behind. What counts is whether the objective stays low once they are met.
+            pull_back(form, point, run.fall.first, self._units)
+            run.errors = self._test.measure_final(point)
+            reduce_violation(form, monitor, self._test, point, 0.0)
+            if is_escaping(form, point, run.fall.first, False):
+                escape = examine_escape(form, monitor, point, run.fall.first)
+        if any(escape):
+            self._escaped.append(run)
+        self._evidence.has_ray |= escape.is_ray
+        self._evidence.escapes += escape.is_along_rows
+
+    def _confirm_infeasibility(self) -> Status:
+        """Seek the least violation in the user's units. Under these other weights it may turn out to be zero."""
+        form, monitor, run = self._form, self._monitor, min(self._infeasible, key=_violation)
+        form.set_units(run.errors.units)
+        point, outcome = run.descent.point, Feasibility.STATIONARY
+        if np.ptp(form.units.row):
+            with suppress(Stop):  # the verdict stands
+                outcome = reduce_violation(form, monitor, self._test, point, 0.0, weight=form.units.row**2)
+        form.differentiate(point)
+        monitor.keep(point, self._test.measure_final(point))
+        if outcome is not Feasibility.RESTORED:
+            return Status.INFEASIBLE
+        start = cold_start(form, monitor, point.z)
+        if start is not None:
+            run = StagedRun(form, monitor, self._test, start, BOLD)
+            if run.run(_RETRY, False) is Ending.SOLVED:
+                monitor.keep(run.descent.point, run.errors)
+                return Status.SOLVED
+        return Status.STALLED
 
 
 def solve_staged(form: Form, monitor: Monitor) -> Status:
-    """Leaves the point to return in monitor.best."""
-    test = OptimalityTest(form, monitor.settings)
-    units, status = form.units, Status.INVALID_NUMBER
-    infeasible: list[StagedRun] = []
-    fallen: list[StagedRun] = []
-    try:
-        for start in filter(None, _starts(form, monitor, test, infeasible)):
-            first_primal, run = largest(start.point.c), StagedRun(form, monitor, test, start)
-            status = _STATUSES[run.run(_RETRY if monitor.history else _START)]
-            if status is Status.SOLVED or status is Status.DIVERGING and _is_unbounded(run):
-                monitor.keep(run.descent.point, run.errors)
-                return status
-            if monitor.best_errors is not None and monitor.best_errors.is_acceptable:
-                return Status.STALLED
-            is_lower = run.descent.point.f[1] < monitor.history[0].objective and run.errors.primal <= first_primal
-            if status is Status.INFEASIBLE:
-                infeasible.append(run)
-                if not _was_feasible(monitor) and _is_infeasible(form, infeasible):
-                    break
-            elif status is Status.DIVERGING and is_lower:
-                fallen.append(run)
-            if len(fallen) > 1 and start.penalty == STRONG_PENALTY:
-                break
-            form.set_units(units)
-    except Stop as stop:
-        if stop.status is Status.USER_STOP:
-            raise
-        status = stop.status  # what earlier attempts have found still stands
-    form.set_units(units)
-    if infeasible and not _was_feasible(monitor):
-        return _keep_least_violation(form, monitor, test, infeasible)
-    if fallen:
-        monitor.keep(fallen[0].descent.point, fallen[0].errors)
-        return Status.DIVERGING
-    return Status.STALLED if status in (Status.INFEASIBLE, Status.DIVERGING) else status
-
-
-def _keep_least_violation(form: Form, monitor: Monitor, test: OptimalityTest, runs: list[StagedRun]) -> Status:
-    """The rows' scaling has no say in which point violates the user's constraints least."""
-    run = min(runs, key=_violation)
-    form.set_units(run.errors.units)
-    point, weight, outcome = run.descent.point, form.units.row**2, Feasibility.STATIONARY
-    if np.ptp(weight):
-        with suppress(Stop):
-            outcome = reduce_violation(form, monitor, test, point, 0.0, weight / largest(weight))
-    monitor.keep(point, test.measure_final(point))
-    return Status.STALLED if outcome is Feasibility.RESTORED else Status.INFEASIBLE
+    return Attempts(form, monitor).solve()

@@ -3,14 +3,15 @@
 import math
 from typing import NamedTuple
 
-from casppd.arrays import largest
+from casppd.arrays import NOISE, largest
 from casppd.compilation import kernel, record, subroutine
-from casppd.solver.inner.convexify import Convexifier
-from casppd.solver.inner.moves import Move
-from casppd.solver.inner.path_following import margin_for
+from casppd.solver.inner.barrier import Barrier
+from casppd.solver.inner.convexify import FAST_GROWTH, FIRST_SHIFT, Convexifier
+from casppd.solver.inner.moves import BAND, Move
+from casppd.solver.inner.path_following import SHORT_STEP, corrected, margin_for
 from casppd.solver.inner.subproblem import Subproblem
 from casppd.solver.staged.line_search import MOST_TRIALS, LineSearch
-from casppd.solver.state.form import Form
+from casppd.solver.state.form import Form, present_size
 from casppd.solver.state.monitor import Monitor, StepReport
 from casppd.solver.state.point import Point, new_point
 from casppd.solver.state.stage import Stage
@@ -22,16 +23,15 @@ INNER_REMAINDER = 0.5  # of the subproblem's residual, at which the inner iterat
 MOST_CORRECTORS = 3
 MOST_CORRECTORS_IF_DENSE, DENSE = 8, 400  # operations for each entry of L, from which a back-solve is far cheaper
 LONG_STEP = 0.9
-CENTRED = 5.0
+CENTRED = BAND / 2
 STRETCH, REACH = 1.5, 0.2  # a centrality corrector aims at STRETCH * length + REACH
 
-SHORT_STEP = 0.1
+# The projection leaves no curvature where there was a negative one. A step that is this much longer than both the
+# variables' sizes and the violation has gone that way.
+UNCHECKED_STEP = 30.0
 WILD_STEP, WILD_TRIALS = 1e5, 4  # times the size of the point; after so many, such a step is damped instead
-FIRST_PROXIMAL = 1e-4
 PROXIMAL_FACTOR = 10.0
-SMALLEST_PROXIMAL = 1e-8
 MOST_RETRIES = 6
-RETRY_GROWTH = 100.0
 
 
 class _Covered(NamedTuple):
@@ -51,8 +51,13 @@ class Descent:
     subproblem: Subproblem
     convexifier: Convexifier
     line_search: LineSearch
-    _most_correctors: int
+    form: Form
+    barrier: Barrier
+    reach: float  # the share of the last step that the bounds allowed
+    bias: float  # the most that its penalty would have left of a linearised row
     proximal: float  # a shift that grows after short steps, like a shrinking trust region
+    _most_correctors: int
+    _searched_tau: float  # that of the last line search
 
     def __init__(self, form: Form, monitor: Monitor, point: Point, may_project: bool = True) -> None:
         self.form, self.monitor, self.point = form, monitor, point
@@ -64,6 +69,14 @@ class Descent:
         is_dense = analysis.operations > DENSE * analysis.factor_entries
         self._most_correctors = MOST_CORRECTORS_IF_DENSE if is_dense else MOST_CORRECTORS
 
+    def begin_stages(self, barrier: Barrier) -> None:
+        self.barrier = barrier
+        self.line_search.forget()
+        self.proximal = self.bias = 0.0
+        self.reach = 1.0
+        self._searched_tau = barrier.tau
+
+    @kernel
     def accept_trial(self) -> None:
         self.point, self.trial = self.trial, self.point
 
@@ -73,44 +86,71 @@ class Descent:
         self.monitor.begin_iteration()
         self.convexifier.load(self.point)
         for _ in range(MOST_RETRIES):
-            self.subproblem.begin(self.point, stage)
-            if not self.convexifier.factorise(max(self.proximal, least_shift)):
+            proximal = max(self.proximal, least_shift)
+            self._begin(stage)
+            if not self.convexifier.factorise(proximal):
                 return None
-            shift = self.subproblem.shift
             covered = self._find_direction(stage)
-            trials = WILD_TRIALS if self.proximal == 0.0 and self._is_wild() else MOST_TRIALS
-            accepted = None if covered is None else self.line_search.search(self.point, stage, self.trial, trials)
-            if covered is not None and accepted is not None:
-                alpha = accepted.alpha
-                if alpha < SHORT_STEP:
-                    self.proximal = max(FIRST_PROXIMAL, PROXIMAL_FACTOR * self.proximal)
-                elif alpha == 1.0:
-                    self.proximal = self.proximal / PROXIMAL_FACTOR if self.proximal > SMALLEST_PROXIMAL else 0.0
-                self.accept_trial()
-                return StepReport(
-                    accepted.change,
-                    shift,
-                    alpha * covered.primal,
-                    covered.dual,
-                    accepted.trials,
-                    accepted.kind,
-                    accepted.is_corrected,
-                )
-            self.proximal = max(FIRST_PROXIMAL, RETRY_GROWTH * shift)
+            if covered is not None and self.convexifier.is_projected and self._is_unchecked():
+                self._begin(stage)
+                if not self.convexifier.shift_instead(proximal):
+                    return None
+                covered = self._find_direction(stage)
+            report = None if covered is None else self._search(stage, covered)
+            if report is not None:
+                return report
+            self.proximal = max(FIRST_SHIFT, FAST_GROWTH * self.subproblem.shift)
         return None
 
     @subroutine
-    def _is_wild(self) -> bool:
-        """If little of such a step is good, it has come from a nearly singular matrix, and points anywhere."""
-        step, z, longest = self.subproblem.direction.step, self.point.z, 0.0
+    def _begin(self, stage: Stage) -> None:
+        """At the iterate, with the lowest tau that the barrier allows."""
+        stage.tau = self.barrier.least
+        self.subproblem.begin(self.point, stage)
+
+    @subroutine
+    def _search(self, stage: Stage, covered: _Covered) -> StepReport | None:
+        if stage.tau != self._searched_tau:
+            self._searched_tau = stage.tau
+            self.line_search.forget()
+        # If little of a wild step is good, it has come from a nearly singular matrix, and points anywhere.
+        is_wild = self.proximal == 0.0 and self._longest() > WILD_STEP
+        accepted = self.line_search.search(self.point, stage, self.trial, WILD_TRIALS if is_wild else MOST_TRIALS)
+        if accepted is None:
+            return None
+        if accepted.alpha < SHORT_STEP:
+            self.proximal = max(FIRST_SHIFT, PROXIMAL_FACTOR * self.proximal)
+        elif accepted.alpha == 1.0:
+            self.proximal = self.proximal / PROXIMAL_FACTOR if self.proximal > NOISE else 0.0
+        self.accept_trial()
+        self.reach = covered.primal
+        return StepReport(
+            change=accepted.change,
+            shift=self.subproblem.shift,
+            alpha_primal=accepted.alpha * covered.primal,
+            alpha_dual=covered.dual,
+            trials=accepted.trials,
+            kind=accepted.kind,
+            is_corrected=accepted.is_corrected,
+        )
+
+    @subroutine
+    def _is_unchecked(self) -> bool:
+        return self._longest() > UNCHECKED_STEP * max(1.0, largest(self.point.c))
+
+    @subroutine
+    def _longest(self) -> float:
+        """The step's largest entry, relative to its variable's size."""
+        form, step, z = self.form, self.subproblem.direction.step, self.point.z
+        longest = 0.0
         for j in range(len(z)):
-            longest = max(longest, abs(step[j]))
-        return longest > WILD_STEP * max(1.0, largest(z))
+            longest = max(longest, abs(step[j]) / present_size(form.sizes, form.units, z, j))
+        return longest
 
     @subroutine
     def _find_direction(self, stage: Stage) -> _Covered | None:
         """Take inner steps until the bounds no longer block them."""
-        subproblem, margin = self.subproblem, margin_for(stage.tau)
+        subproblem = self.subproblem
         primal_left = dual_left = 1.0
         is_newton_step = False
         for count in range(MOST_INNER_STEPS):
@@ -119,12 +159,15 @@ class Descent:
                 if not subproblem.turns_out_convex():
                     break
             subproblem.load_residual()
-            newton = subproblem.aim(stage.tau, margin)
+            newton = subproblem.aim(stage.tau, margin_for(stage.tau))
             if newton is None:
                 if count == 0:
                     return None
                 break
-            move, is_corrected = self._corrected(newton, stage.tau, margin)
+            aimed = stage.tau
+            if count == 0:
+                self._steer(newton, stage)
+            move, is_corrected = self._corrected(newton, stage.tau, margin_for(stage.tau), stage.tau > aimed)
             is_newton_step = count == 0 and not is_corrected
             subproblem.advance(move, move.primal, move.dual)
             primal_left *= 1.0 - move.primal
@@ -134,6 +177,25 @@ class Descent:
         if self.line_search.descends(self.point, stage) or is_newton_step:
             return _Covered(1.0 - primal_left, 1.0 - dual_left)
         return self._take_newton_step(stage, refactorise=count > 0)
+
+    @subroutine
+    def _steer(self, predictor: Move, stage: Stage) -> None:
+        """Measure the penalty's bias, and let the barrier choose tau."""
+        point, subproblem, n = self.point, self.subproblem, self.form.n
+        bias = 0.0
+        for i in range(len(point.y)):
+            weight = stage.penalty[i] - self.form.omega[i]
+            bias = max(bias, abs(weight * (point.y[i] + predictor.x[n + i]) - stage.shift[i]))
+        self.bias = bias
+        if len(point.gap) == 0:
+            self.barrier.tau = stage.tau
+            return
+        total = 0.0
+        for k in range(len(point.gap)):
+            total += point.gap[k] * point.mu[k]
+        gain = subproblem.cost_of_violation(predictor) + subproblem.promise(predictor)
+        blocked_gain = (1.0 - predictor.primal) * gain
+        subproblem.change_tau(self.barrier.choose(total / len(point.gap), predictor.mean_product, blocked_gain))
 
     @subroutine
     def _take_newton_step(self, stage: Stage, refactorise: bool) -> _Covered | None:
@@ -151,15 +213,19 @@ class Descent:
         return _Covered(move.primal, move.dual)
 
     @subroutine
-    def _corrected(self, move: Move, tau: float, margin: float) -> tuple[Move, bool]:
-        """The best move, and whether it is another."""
-        for count in range(self._most_correctors):
+    def _corrected(self, move: Move, tau: float, margin: float, is_predictor: bool) -> tuple[Move, bool]:
+        """The best move, and whether it is another. A predictor was aimed at a lower tau, and has to be corrected."""
+        if is_predictor:
+            better = corrected(self.subproblem, tau, margin, move)
+            move = move if better is None else better
+        for count in range(1 if is_predictor else 0, self._most_correctors):
             if min(move.primal, move.dual) >= LONG_STEP and move.largest_product <= CENTRED * tau:
                 return move, count > 0
             if count == 0:
                 better = self.subproblem.correct(tau, margin, move, math.sqrt(move.primal * move.dual))
             else:
-                primal, dual = min(1.0, STRETCH * move.primal + REACH), min(1.0, STRETCH * move.dual + REACH)
+                primal = min(1.0, STRETCH * move.primal + REACH)
+                dual = min(1.0, STRETCH * move.dual + REACH)
                 better = self.subproblem.recentre(tau, margin, move, primal, dual)
             if better is None or better.primal * better.dual < move.primal * move.dual:
                 return move, count > 0

@@ -5,43 +5,44 @@ import enum
 import numpy as np
 
 from casppd.arrays import Floats, largest
+from casppd.solver.inner.barrier import Barrier, final_tau
 from casppd.solver.staged.curvature import MOST_SADDLES, leave_saddle
 from casppd.solver.staged.descent import Descent
-from casppd.solver.staged.schedule import lower_tau
+from casppd.solver.staged.progress import PATIENCE, SLIGHT_FALL, WINDOW
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor, StepKind
-from casppd.solver.state.optimality import OptimalityTest
+from casppd.solver.state.optimality import CLEAR, OptimalityTest
 from casppd.solver.state.point import Point, push_inside
 from casppd.solver.state.stage import Stage
 
-FIRST_TAU = 1e-2  # per unit of violation
-PUSH = 1e-3  # likewise
-STAGE_SOLVED = 10.0  # times tau
-DAMPING = 1.0  # strong, since no objective holds a variable with one bound back
+TAU_PER_VIOLATION = 1e-2
+PUSH_PER_VIOLATION = 1e-3
 STATIONARY = 1e-7
-LOOSELY_STATIONARY = 1e-4  # enough where no further step can be found
-PATIENCE = 30  # iterations in which the violation has to fall
-SLOWEST_FALL = 1e-6
 
 
 class Feasibility(enum.IntEnum):
     RESTORED = enum.auto()
     STATIONARY = enum.auto()  # the violation is at a local minimum
     STALLED = enum.auto()
+    CREEPING = enum.auto()
 
 
 def reduce_violation(
-    form: Form, monitor: Monitor, test: OptimalityTest, point: Point, reduction: float, weight: Floats
+    form: Form,
+    monitor: Monitor,
+    test: OptimalityTest,
+    point: Point,
+    reduction: float,
+    may_pause: bool = True,
+    weight: Floats | None = None,
 ) -> Feasibility:
     """Move `point` until |c / sqrt(weight)| has fallen by the factor `reduction`, or is stationary."""
     descent = Descent(form, monitor, point)
-    # A jammed point is far closer to its bounds than the barrier would hold it, and each step frees it only a little.
-    push_inside(form.bounds, point.z, point.gap, PUSH * min(1.0, largest(point.c)))
     form.objective_weight = 0.0
     try:
-        form.evaluate(point)
-        form.differentiate(point)
-        return _descend(descent, test, reduction, weight)
+        _free_from_bounds(descent)
+        phase = _Phase(descent, test, np.ones(form.m) if weight is None else weight / largest(weight))
+        return phase.run(reduction, may_pause)
     finally:
         form.objective_weight = 1.0
         point.data[:] = descent.point.data
@@ -49,44 +50,72 @@ def reduce_violation(
         form.differentiate(point)
 
 
-def _descend(descent: Descent, test: OptimalityTest, reduction: float, weight: Floats) -> Feasibility:
-    monitor = descent.monitor
+def _free_from_bounds(descent: Descent) -> None:
+    """A jammed point is far closer to its bounds than the barrier would hold it, and steps free it only slowly."""
+    form, point, trial = descent.form, descent.point, descent.trial
+    trial.data[:] = point.data
+    push_inside(form.bounds, trial.z, trial.gap, PUSH_PER_VIOLATION * min(1.0, largest(point.c)))
+    if form.evaluate(trial) and form.differentiate(trial):
+        descent.accept_trial()
+    else:
+        form.evaluate(point)
+        form.differentiate(point)
 
-    def violation() -> float:
-        return float(np.sqrt(descent.point.c**2 @ (1.0 / weight)))
 
-    def weigh(tau: float) -> Stage:
-        # The penalty has the size of the violation, so that the multipliers c / penalty are of order one.
-        penalty = weight * max(largest(descent.point.c / weight), STATIONARY**2)
-        descent.point.y[:] = descent.point.c / penalty
-        descent.line_search.forget()
-        return Stage(penalty, np.zeros(len(weight)), tau, DAMPING)
+class _Phase:
+    def __init__(self, descent: Descent, test: OptimalityTest, weight: Floats) -> None:
+        self._descent, self._test, self._weight = descent, test, weight
+        point = descent.point
+        tau = TAU_PER_VIOLATION * min(1.0, max(largest(point.c), STATIONARY))
+        # The damping is strong, since no objective holds a variable with one bound back.
+        self._stage = Stage(np.empty(len(weight)), tau, 1.0 / (point.gap + 1.0))
+        self._weigh()
+        point.mu[:] = tau / point.gap
+        descent.begin_stages(Barrier(tau, is_monotone=True))
 
-    lowest = violation()
-    goal = reduction * lowest
-    stage = weigh(FIRST_TAU * min(1.0, max(largest(descent.point.c), STATIONARY)))
-    descent.point.mu[:] = stage.tau / descent.point.gap
-    saddles = idle = 0
-    while True:
-        step = descent.step(stage, stage.tau)
-        errors = test.measure(descent.point, stage)
-        if step is not None:
-            # Measured without the objective, no point may pass for optimal.
-            judged = errors._replace(error=max(errors.violation, 1.0), is_acceptable=False)
-            monitor.record(descent.point, judged, stage.tau, step._replace(kind=StepKind.FEASIBILITY))
-        now = violation()
-        if now <= goal or errors.violation <= monitor.settings.tol:
-            return Feasibility.RESTORED
-        idle = 0 if now < (1.0 - SLOWEST_FALL) * lowest else idle + 1
-        lowest = lowest if idle else now
-        size = min(1.0, errors.primal)
-        floor = STATIONARY * size / STAGE_SOLVED
-        error = max(errors.dual, errors.stage_primal / size, errors.stage_complementarity / size)
-        stuck = step is None or idle >= PATIENCE
-        if stage.tau > floor and (stuck or max(errors.dual, errors.stage_complementarity) <= STAGE_SOLVED * stage.tau):
-            stage, idle = weigh(lower_tau(stage.tau, floor / 2)), 0
-        elif stuck or error <= STATIONARY:
-            if saddles == MOST_SADDLES or not leave_saddle(descent, stage):
-                return Feasibility.STATIONARY if error <= LOOSELY_STATIONARY else Feasibility.STALLED
-            saddles, idle = saddles + 1, 0
-            stage = weigh(stage.tau)
+    def _violation(self) -> float:
+        return float(np.sqrt(self._descent.point.c**2 @ (1.0 / self._weight)))
+
+    def _weigh(self) -> None:
+        """The penalty has the size of the violation, so that the multipliers c / penalty are of order one."""
+        point, penalty = self._descent.point, self._stage.penalty
+        penalty[:] = self._weight * max(largest(point.c / self._weight), STATIONARY**2)
+        point.y[:] = point.c / penalty
+        self._descent.line_search.forget()
+
+    def run(self, reduction: float, may_pause: bool) -> Feasibility:
+        descent, stage, monitor = self._descent, self._stage, self._descent.monitor
+        lowest = halved = self._violation()
+        goal = reduction * lowest
+        saddles = without_gain = without_halving = 0
+        while True:
+            step = descent.step(stage, stage.tau)
+            point = descent.point
+            errors = self._test.measure(point, stage)
+            if step is not None:
+                # Measured without the objective, no point may pass for optimal.
+                judged = errors._replace(error=max(errors.violation, 1.0), is_acceptable=False)
+                monitor.record(point, judged, stage.tau, step._replace(kind=StepKind.FEASIBILITY))
+            violation = self._violation()
+            if violation <= goal or errors.violation <= monitor.settings.tol:
+                return Feasibility.RESTORED
+
+            without_gain += 1
+            without_halving += 1
+            if violation < (1.0 - SLIGHT_FALL) * lowest:
+                lowest, without_gain = violation, 0
+            size = min(1.0, largest(point.c))
+            residual = max(errors.scaled.complementarity, largest(point.c - stage.penalty * point.y))
+            error = max(errors.scaled.dual, residual / size)
+            if step is None or without_gain >= PATIENCE or error <= STATIONARY:
+                if saddles == MOST_SADDLES or not leave_saddle(descent, stage, False):
+                    return Feasibility.STATIONARY if error <= CLEAR else Feasibility.STALLED
+                saddles += 1
+                without_gain = 0
+                self._weigh()
+            elif violation < halved / 2:
+                halved, without_halving = violation, 0
+                self._weigh()
+            elif may_pause and without_halving >= WINDOW:
+                return Feasibility.CREEPING
+            descent.barrier.prepare(error, errors.scaled.stage_error, final_tau(0.0, STATIONARY, size / 2))

@@ -11,6 +11,8 @@ import numpy as np
 
 from casppd.arrays import EPSILON, Floats, FloatTable, copy, largest
 from casppd.compilation import kernel, record, subroutine
+from casppd.solver.inner.barrier import GAIN
+from casppd.solver.inner.path_following import MARGIN
 from casppd.solver.inner.subproblem import Subproblem
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor, StepKind
@@ -20,17 +22,14 @@ from casppd.solver.state.stage import ROUNDING, Merit, Stage, merit, slopes
 ARMIJO = 1e-4
 BACKTRACK = 0.5
 MOST_TRIALS = 30
-NEGLIGIBLE_CHANGE = 1e-14
+TINY_CHANGE = 1e-11  # a full step that is no longer is taken unseen, since noise in the functions would hide its gain
 
 MOST_CORRECTIONS = 3
-SLOWEST_CORRECTION = 0.9
-CORRECTION_FRACTION = 0.99
 
 RESIDUAL_GROWTH = 3.0  # in one relaxed step; after the paper's Condition 2
 PRICE = 100.0  # times the largest multiplier, at most, for each unit of residual
 FILTER_MARGIN = 1e-5
 RESIDUAL_RANGE = 1e4  # above and below the first residual: too infeasible, and nearly feasible
-SWITCH_COST_POWER, SWITCH_RESIDUAL_POWER = 2.3, 1.1
 COST, RESIDUAL = range(2)  # the columns of the filter
 
 
@@ -57,10 +56,10 @@ def _is_worth_it(here: Merit, there: Merit, trial: Point) -> bool:
 
 @record
 class LineSearch:
-    ceiling: float  # of the residual after a relaxed step
     _form: Form
     _subproblem: Subproblem
     _monitor: Monitor
+    ceiling: float  # on the residual after a relaxed step
     _slope: float
     _cost_slope: float
     _first_residual: float
@@ -76,8 +75,10 @@ class LineSearch:
         self._change, self._right, self._correction = np.empty(form.m), np.zeros(size), np.empty(size)
         self._corrected = Direction(np.empty(size), subproblem.direction.mu)
         self._filter, self._filtered = np.empty((MOST_TRIALS, 2)), 0
-        self._first_residual, self.ceiling = 0.0, np.inf
+        self._first_residual = 0.0
+        self.ceiling = np.inf
 
+    @kernel
     def forget(self) -> None:
         """The stage has changed, and earlier values no longer compare."""
         self._filtered = 0
@@ -100,11 +101,12 @@ class LineSearch:
         alpha = 1.0
         for trials in range(1, most_trials + 1):
             change = move(form.bounds, point, direction, alpha, stage.tau, trial)
-            if change <= NEGLIGIBLE_CHANGE and trials > 1:
+            if change <= ROUNDING and trials > 1:
                 break
             if form.evaluate(trial):
                 there = merit(form.bounds, stage, trial)
-                kind = StepKind.TINY if change <= NEGLIGIBLE_CHANGE else self._verdict(here, there, alpha, trial)
+                is_tiny = trials == 1 and change <= TINY_CHANGE
+                kind = StepKind.TINY if is_tiny else self._verdict(here, there, alpha, trial)
                 is_corrected = kind is StepKind.REFUSED and trials == 1 and form.m > 0 and self._subproblem.is_convex
                 if is_corrected:
                     kind = self._correct(point, stage, trial, here, there.residual)
@@ -141,7 +143,7 @@ class LineSearch:
             # Near feasibility, a step that promises a lower cost has to deliver it (the switching condition).
             fall = min(max(-self._cost_slope, 0.0), 1.0 / EPSILON)
             nearly_feasible = here.residual <= self._first_residual / RESIDUAL_RANGE
-            if nearly_feasible and alpha * fall**SWITCH_COST_POWER > here.residual**SWITCH_RESIDUAL_POWER:
+            if nearly_feasible and alpha * fall**2 > here.residual:
                 if there.cost <= here.cost - ARMIJO * alpha * fall + ROUNDING * abs(here.cost):
                     return StepKind.LOWER_COST
             elif _improves_on(here.cost, here.residual, there) and _is_worth_it(here, there, trial):
@@ -162,7 +164,7 @@ class LineSearch:
                 self._right[n + i] = stage.penalty[i] * (corrected[n + i] - step[n + i]) - curvature
             if not self._subproblem.solve(self._right, self._correction):
                 break
-            share = min(1.0, CORRECTION_FRACTION * longest_step(form.bounds, trial.gap, self._correction))
+            share = min(1.0, (1.0 - MARGIN) * longest_step(form.bounds, trial.gap, self._correction))
             for j in range(len(corrected)):
                 corrected[j] += share * self._correction[j]
             move(form.bounds, point, self._corrected, 1.0, stage.tau, trial)
@@ -170,7 +172,7 @@ class LineSearch:
                 break
             there = merit(form.bounds, stage, trial)
             kind = self._verdict(here, there, 1.0, trial)
-            if kind is not StepKind.REFUSED or there.residual > SLOWEST_CORRECTION * residual:
+            if kind is not StepKind.REFUSED or there.residual > GAIN * residual:
                 return kind
             residual = there.residual
         return StepKind.REFUSED

@@ -2,16 +2,18 @@
 
 import numpy as np
 
+from casppd.arrays import Floats
+from casppd.solver.inner.barrier import FINAL_TAU, final_tau
 from casppd.solver.inner.path_following import factorise_convex, follow_path
 from casppd.solver.staged.descent import Descent
+from casppd.solver.staged.penalty import TIGHT
+from casppd.solver.staged.start import LARGEST_CENTRING
 from casppd.solver.state.monitor import StepKind, StepReport
-from casppd.solver.state.optimality import Errors, OptimalityTest, final_tau
-from casppd.solver.state.point import move
+from casppd.solver.state.optimality import Errors, OptimalityTest
+from casppd.solver.state.point import FAR, move
 from casppd.solver.state.stage import Stage
 
-DUAL_SHIFT = 1e-10  # at first; it falls if it holds the rows back
 MOST_WARM_STEPS, MOST_STEPS = 12, 200
-INNER_TOLERANCE = 0.1  # of tol
 FAILED = 1e-5  # an error that an infeasible or unbounded QP leaves
 
 
@@ -21,7 +23,9 @@ def _start_afar(descent: Descent) -> bool:
     inner, variable, sign = subproblem.inner, bounds.variable, bounds.sign
     if not len(variable):
         return True
-    inner.mu[:] = inner.gap
+    # A far bound is to be as good as none.
+    nearness = np.minimum(1.0, FAR / point.gap)
+    inner.mu[:] = inner.gap * nearness**2
     subproblem.linearise()
     newton = subproblem.aim(0.0, 0.0) if factorise_convex(subproblem) else None
     if newton is None:
@@ -29,22 +33,23 @@ def _start_afar(descent: Descent) -> bool:
     inner.x[:] += newton.x
     reached = point.gap + newton.gap
     depth = max(1.0, -reached.min())
-    least = np.minimum(depth, bounds.width / 4)
+    least = np.minimum(depth, LARGEST_CENTRING * bounds.width)
     pushed = reached < least
     inner.x[variable[pushed]] = (sign * (least - point.gap))[pushed]
     inner.gap[:] = np.maximum(point.gap + sign * inner.x[variable], least)
-    inner.mu[:] = max(1.0, np.abs(newton.mu).max())
+    inner.mu[:] = max(1.0, np.abs(newton.mu * nearness).max()) * np.minimum(1.0, FAR * depth / inner.gap)
     return True
 
 
 def _is_near(errors: Errors) -> bool:
-    return min(errors.scaled, errors.error) <= FAILED
+    return min(errors.scaled.error, errors.error) <= FAILED
 
 
 def _follow(descent: Descent, test: OptimalityTest, size: float, most_steps: int) -> tuple[float, Errors] | None:
     """Follow the path, and step to its end if that is near the solution. Return the step's size and the errors."""
     form, subproblem, trial = descent.form, descent.subproblem, descent.trial
-    if not follow_path(subproblem, INNER_TOLERANCE * descent.monitor.settings.tol * min(1.0, size), most_steps):
+    tolerance = FINAL_TAU * descent.monitor.settings.tol * min(1.0, size)
+    if not follow_path(subproblem, tolerance, most_steps):
         return None
     change = move(form.bounds, descent.point, subproblem.direction, 1.0, subproblem.stage.tau, trial)
     if form.evaluate(trial) and form.differentiate(trial) and _is_near(errors := test.measure_final(trial)):
@@ -55,23 +60,24 @@ def _follow(descent: Descent, test: OptimalityTest, size: float, most_steps: int
 
 
 def solve_in_one_pass(
-    descent: Descent, test: OptimalityTest, damping: float, size: float, is_warm: bool
+    descent: Descent, test: OptimalityTest, damping: Floats, size: float, is_warm: bool
 ) -> StepReport | None:
     """Move the iterate to the solution, or leave it and return None. `size` is the objective's."""
     form, subproblem, tol = descent.form, descent.subproblem, descent.monitor.settings.tol
-    stage = Stage(form.omega, np.zeros(form.m), final_tau(form, tol, size), damping)
+    stage = Stage(form.omega, final_tau(form.tau, tol, size), damping)
     descent.monitor.begin_iteration()
     descent.convexifier.load(descent.point)
-    for most_steps in (MOST_WARM_STEPS, MOST_STEPS)[not is_warm :]:
+    budgets = (MOST_WARM_STEPS, MOST_STEPS) if is_warm else (MOST_STEPS,)
+    for most_steps in budgets:
         subproblem.begin(descent.point, stage)
-        subproblem.shift, subproblem.dual_shift = 0.0, DUAL_SHIFT
+        subproblem.shift, subproblem.dual_shift = 0.0, TIGHT
         if most_steps == MOST_STEPS and not _start_afar(descent):
             break
         if end := _follow(descent, test, size, most_steps):
             change, errors = end
             # Only now is the objective known, and with it the tau that the test asks for.
-            if errors.error > tol and (tau := final_tau(form, tol, errors.product_size)) < stage.tau / 2:
-                subproblem.begin(descent.point, stage._replace(tau=tau))
+            if errors.error > tol and (tau := final_tau(form.tau, tol, errors.product_size)) < stage.tau / 2:
+                subproblem.begin(descent.point, Stage(form.omega, tau, damping))
                 _follow(descent, test, size, MOST_WARM_STEPS)
             return StepReport(change, 0.0, 1.0, 1.0, 1, StepKind.QUADRATIC)
     return None

@@ -1,41 +1,42 @@
-"""The staged method: Algorithm 1 on a sequence of penalty-barrier functions."""
+"""One run of the staged method: Algorithm 1 on a sequence of penalty-barrier functions."""
 
 import enum
 
 import numpy as np
 
+from casppd.arrays import EPSILON, NOISE, fill, largest
 from casppd.compilation import kernel, record, subroutine
-from casppd.solver.staged.anchor import Anchor
+from casppd.solver.inner.barrier import FINAL_TAU, FIRST_TAU, WARM_TAU, Barrier, final_tau, starting_tau
 from casppd.solver.staged.curvature import MOST_SADDLES, leave_saddle, pass_inflection
 from casppd.solver.staged.descent import Descent
 from casppd.solver.staged.feasibility import Feasibility, reduce_violation
-from casppd.solver.staged.multipliers import LARGEST_ESTIMATE, estimate_multipliers
+from casppd.solver.staged.multipliers import HUGE_MULTIPLIER, estimate_multipliers
+from casppd.solver.staged.penalty import LARGE_BIAS, LOOSE, Penalty
+from casppd.solver.staged.progress import Fall, Progress
 from casppd.solver.staged.quadratic import solve_in_one_pass
-from casppd.solver.staged.schedule import FIRST_TAU, Schedule
-from casppd.solver.staged.start import Start
+from casppd.solver.staged.start import Start, Strategy
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor, StepKind, StepReport, jump
 from casppd.solver.state.optimality import Errors, OptimalityTest
-from casppd.solver.state.progress import Flight, Progress, has_settled
+from casppd.solver.state.point import FAR
+from casppd.solver.state.residuals import UNMET
+from casppd.solver.state.stage import DAMPED_GAP, Stage
+from casppd.solver.state.verdict import DIVERGED
 
-SADDLE_TAU = 1e-4  # with which the solve goes on after leaving a saddle
 RESTORED = 0.1  # of the violation; each further restoration asks for this factor more
-MOST_RESTORATIONS = 10
-
-# The scaling is revised once a scaled variable, or a derivative of a row or of the objective, is beyond these.
-LARGEST_VARIABLE, STEEPEST_ROW, STEEPEST_OBJECTIVE = 1e3, 1e4, 1e5
-MOST_RESCALINGS = 10
-LEAST_PRODUCT = 0.01  # of tau, for each bound's gap times multiplier afterwards
-
-TIGHTENING = 1e-4  # of the penalty, on going back to the anchor
-CEILING = 3.0  # times the anchor's residual, which relaxed steps may not exceed from then on
-MOST_RETURNS = 2
+MOST_REPAIRS = 10  # restorations, and also rescalings
+RESTORATIONS_BEFORE_PAUSE = 2
+MOST_RENEWALS = 2  # of the multipliers
+STEEP = 1e4  # a scaled derivative that calls for another scaling
 
 
 class Ending(enum.IntEnum):
-    """Each has the name of its Status."""
-
-    SOLVED, DIVERGING, INFEASIBLE, STALLED = range(4)
+    SOLVED = enum.auto()
+    RAN_AWAY = enum.auto()
+    LEAST_VIOLATION = enum.auto()  # at a local minimum of the violation
+    STALLED = enum.auto()
+    CREEPING = enum.auto()  # this and the next can be resumed
+    JAMMED = enum.auto()  # it is slow to restore feasibility, or needs to again and again
 
 
 @record
@@ -44,148 +45,229 @@ class StagedRun:
 
     descent: Descent
     errors: Errors
-    flight: Flight
+    fall: Fall
     _form: Form
     _monitor: Monitor
     _test: OptimalityTest
-    _schedule: Schedule
+    _stage: Stage
+    _penalty: Penalty
     _progress: Progress
-    _anchor: Anchor
     _tol: float
+    _is_exact: bool  # the user has given neither a penalty nor a barrier weight
     _may_be_convex_qp: bool
-    _returns_left: int
-    _rescalings: int
+    _restorations: int
+    _rescalings_left: int
+    _renewals_left: int
+    _bias: float  # of the last step, relative to the violation before it
 
-    def __init__(self, form: Form, monitor: Monitor, test: OptimalityTest, start: Start) -> None:
-        self._form, self._monitor, self._test, self._settings = form, monitor, test, monitor.settings
-        self.descent = Descent(form, monitor, start.point, start.may_project)
-        self._start, self._penalty, self._may_be_convex_qp = start, start.penalty, form.is_quadratic
-        self._saddles = self._restorations = self._rescalings = 0
-        self._tol, self._returns_left = self._settings.tol, MOST_RETURNS if form.m and not self._settings.omega else 0
-        self._anchor, self.flight = Anchor(start.point, form.units), Flight(form.units, start.point.f[1])
-        self._begin_stages(start.tau, keep_multipliers=start.is_warm)
+    def __init__(self, form: Form, monitor: Monitor, test: OptimalityTest, start: Start, strategy: Strategy) -> None:
+        self._form, self._monitor, self._test = form, monitor, test
+        self._settings = monitor.settings
+        self._strategy = strategy
+        self._is_warm = start.is_warm
+        self._is_first = not monitor.history
+        self._tol = self._settings.tol
+        self._is_exact = not (self._settings.omega or self._settings.tau)
+        self._may_be_convex_qp = form.is_quadratic
+        self._saddles = self._restorations = 0
+        self._renewals_left = 0 if form.is_quadratic or not self._is_exact else MOST_RENEWALS
+        self._rescalings_left = MOST_REPAIRS if strategy.is_scaled else 0
+        self.descent = Descent(form, monitor, start.point, strategy.is_bold)
+        self.fall = Fall(start.point.f[1])
+        self._begin_stages(start.tau, strategy.penalty, keep_multipliers=start.is_warm)
 
     @kernel
-    def run(self, step: StepReport | None) -> Ending:
-        """`step` is what the log shows as having led to the start; later it is None if no step was found."""
+    def run(self, step: StepReport | None, may_pause: bool) -> Ending:
+        """`step` is what the log shows as having led to the iterate; later it is None if no step was found."""
         while True:
-            point, errors = self.descent.point, self._measure(step)
-            if self.flight.has_diverged(point, errors):
-                return Ending.DIVERGING
-            if self._progress.has_converged(errors, step):
-                if not self._leave_saddle(step):
+            errors = self._measure(step)
+            if step is not None:
+                self._record(step)
+            if self._has_run_away():
+                return Ending.RAN_AWAY
+            if self._progress.has_converged() or step is None and errors.error <= self._tol:
+                if errors.error > self._tol or not self._leave_saddle(step):  # the former under acceptable_iter
                     return Ending.SOLVED
                 step = jump(StepKind.NEGATIVE_CURVATURE)
-            elif step is not None and self._is_buying_cost():
-                self._go_back()
-                step = jump(StepKind.RETRY)
             elif step is not None and self._has_outgrown_scaling():
                 self._rescale()
                 step = self._descend(jump(step.kind))
-            elif step is None or self._progress.has_stalled(errors, point.f[1], step):
-                if self.flight.is_far_out:
-                    return Ending.DIVERGING
-                outcome = self._restore_feasibility()
+            elif step is None or self._progress.has_stalled():
+                outcome = self._restore_feasibility(may_pause)
+                if outcome is Feasibility.CREEPING:
+                    return Ending.JAMMED
                 if outcome is not Feasibility.RESTORED:
-                    return Ending.INFEASIBLE if outcome is Feasibility.STATIONARY else Ending.STALLED
+                    return Ending.LEAST_VIOLATION if outcome is Feasibility.STATIONARY else Ending.STALLED
                 step = jump(StepKind.FEASIBILITY)
-            elif self._progress.is_going_nowhere(errors, point.f[1]):
+            elif self._has_false_multipliers():
+                self._renewals_left -= 1
+                self._renew_multipliers()
+                step = jump(StepKind.FEASIBILITY)
+            elif may_pause and self._progress.is_creeping():
+                return Ending.CREEPING
+            elif self._progress.is_going_nowhere():
                 return Ending.STALLED
             else:
                 solved = self._solve_quadratic() if self._may_be_convex_qp else None
                 step = self._descend(step) if solved is None else solved
 
+    def resume(self, ending: Ending) -> Ending:
+        """Go on after a pause, to the end."""
+        self._form.set_units(self.errors.units)
+        self._form.differentiate(self.descent.point)
+        return self.run(None if ending is Ending.JAMMED else StepReport(kind=StepKind.RETRY), False)
+
     @subroutine
     def _measure(self, step: StepReport | None) -> Errors:
-        point, stage = self.descent.point, self._schedule.stage
-        errors = self._test.measure(point, stage)
-        if errors.stationarity > self._tol and errors.is_feasible and has_settled(step):
-            errors = self._test.measure_with_rounding(point, stage)
-        if errors.is_acceptable:
-            errors = self._test.confirm(point, errors, has_hessian=step is None or step.trials > 0)
-        self.errors = errors
-        if step is not None:
-            self._monitor.record(point, errors, stage.tau, step)
-        return errors
+        form, test, point = self._form, self._test, self.descent.point
+        errors = test.measure(point, self._stage)
+        if self._is_exact and errors.violation <= self._tol and largest(form.gradient) == 0.0:
+            self._drop_multipliers()
+            form.load_hessian(point)
+            errors = test.measure(point, self._stage)
+        elif errors.is_acceptable and step is not None and step.trials == 0:
+            form.load_hessian(point)  # which the test reads, and no step has loaded
+            errors = test.measure(point, self._stage)
+        has_settled = step is None or step.trials > 0 and step.change <= NOISE
+        if has_settled and errors.is_feasible and errors.stationarity > self._tol:
+            errors = test.measure_with_rounding(point, self._stage)
+        self.errors = test.confirm(errors) if errors.is_acceptable else errors
+        return self.errors
 
     @subroutine
-    def _is_buying_cost(self) -> bool:
-        if not self._returns_left:
-            return False
-        return self._anchor.is_left_behind(self.descent.point, self.errors, self._schedule.stage.tau)
-
-    def _go_back(self) -> None:
+    def _drop_multipliers(self) -> None:
+        """Without an objective, a feasible point is a solution that needs neither them nor a barrier."""
         point = self.descent.point
-        point.data[:] = self._anchor.data
-        self._form.set_units(self._anchor.units)
-        self._form.evaluate(point)
-        self._form.differentiate(point)
-        self._returns_left -= 1
-        self._penalty *= TIGHTENING
-        self._begin_stages(self._anchor.tau, keep_multipliers=False)
-        self.descent.line_search.ceiling = CEILING * max(1.0, float(np.abs(point.c).sum()))
+        fill(point.y, 0.0)
+        fill(point.mu, EPSILON**2)
+        self._stage.tau = self.descent.barrier.tau = EPSILON**2
+
+    @subroutine
+    def _record(self, step: StepReport) -> None:
+        point = self.descent.point
+        self._monitor.record(point, self.errors, self._stage.tau, step)
+        promised = step.alpha_primal * (1.0 - self._bias) if self._is_exact else 1.0
+        self._progress.record(self.errors, point.f[1], step, promised)
+        self.fall.record(point.f[1])
+
+    @subroutine
+    def _has_run_away(self) -> bool:
+        point, form = self.descent.point, self._form
+        if self.fall.first - point.f[1] > DIVERGED * max(1.0, form.sizes.objective):
+            return True
+        for j in range(len(point.z) - len(form.kkt.matrix.singleton)):
+            if abs(point.z[j]) * form.units.variable[j] > DIVERGED * max(1.0, form.sizes.variable[j]):
+                return True
+        return False
+
+    @subroutine
+    def _has_false_multipliers(self) -> bool:
+        """A step on linearised rows that contradict each other makes huge ones, and dependent rows keep them."""
+        errors = self.errors
+        are_huge = errors.scaled.multiplier_scaling > HUGE_MULTIPLIER
+        have_exploded = are_huge and self._bias > LARGE_BIAS and not errors.is_feasible
+        return self._renewals_left > 0 and (have_exploded or self._progress.has_stale_multipliers())
 
     @subroutine
     def _has_outgrown_scaling(self) -> bool:
-        errors = self.errors
-        is_steep = errors.steepest_row > STEEPEST_ROW or errors.objective_slope > STEEPEST_OBJECTIVE
-        is_outgrown = is_steep or errors.largest_z > LARGEST_VARIABLE
-        return is_outgrown and not errors.is_feasible and self._rescalings < MOST_RESCALINGS
+        scaled = self.errors.scaled
+        is_outgrown = scaled.steepest > STEEP or scaled.extent > FAR and not self.errors.is_feasible
+        return is_outgrown and self._rescalings_left > 0
 
     def _rescale(self) -> None:
         form, point, old = self._form, self.descent.point, self._form.units
-        self._rescalings += 1
+        self._rescalings_left -= 1
         form.rescale(point)
-        self.descent = Descent(form, self._monitor, point, self._start.may_project)
-        tau = min(FIRST_TAU, self._schedule.stage.tau * max(1.0, form.units.objective / old.objective))
-        np.maximum(point.mu, LEAST_PRODUCT * tau / point.gap, out=point.mu)
-        self._begin_stages(tau, keep_multipliers=False)
-        self.errors = self._test.measure(point, self._schedule.stage)
+        self.descent = Descent(form, self._monitor, point, self._strategy.is_bold)
+        tau = min(FIRST_TAU, self._stage.tau * max(1.0, form.units.objective / old.objective))
+        np.maximum(point.mu, WARM_TAU * tau / point.gap, out=point.mu)
+        self._begin_stages(tau, self._strategy.penalty, keep_multipliers=False)
+        self.errors = self._test.measure(point, self._stage)
 
-    def _begin_stages(self, tau: float, keep_multipliers: bool) -> None:
-        reference = self.descent.point.y if keep_multipliers else None
-        self._schedule = Schedule(self._form, self._settings.tol, tau, self._penalty, reference, self._rescalings > 0)
-        self._progress = Progress(self._settings)
+    def _begin_stages(self, tau: float, penalty: float, keep_multipliers: bool) -> None:
+        form, point = self._form, self.descent.point
+        damping = (0.0 if form.tau else 1.0) / (point.gap + DAMPED_GAP)
+        self._stage = Stage(np.empty(form.m), max(tau, form.tau), damping)
+        self._penalty = Penalty(penalty, point.y if keep_multipliers else np.zeros(form.m))
+        self._load_penalty()
+        self._progress = Progress(self._settings, self._is_first)
+        self._bias = 0.0
+        self.descent.begin_stages(Barrier(self._stage.tau, not self._strategy.is_bold))
+
+    @kernel
+    def _load_penalty(self) -> None:
+        self._penalty.load(self._form.omega, self._stage)
         self.descent.line_search.forget()
-        self.descent.proximal = 0.0
+        if self._penalty.weight < EPSILON:
+            # Rows that so tight a penalty still biases are too ill-conditioned for residuals in double precision.
+            self._form.kkt.refine_exactly()
 
     @subroutine
     def _descend(self, last: StepReport) -> StepReport | None:
-        if self._schedule.update(self.descent.point.y, self.errors, last):
-            self.descent.line_search.forget()
-        return self.descent.step(self._schedule.stage, 0.0)
+        descent, errors, scaled = self.descent, self.errors, self.errors.scaled
+        if last.trials and self._form.m:
+            # Where the rows hold, a bias matters only once the stage has been solved to its size.
+            goal = FINAL_TAU * self._tol
+            do_rows_hold = errors.violation <= goal and errors.rows_error <= max(goal, errors.stationarity)
+            if self._penalty.steer(0.0 if do_rows_hold else self._bias, descent.reach, scaled.error, descent.point.y):
+                self._load_penalty()
+        descent.barrier.prepare(scaled.error, scaled.stage_error, self._final_tau())
+        step = descent.step(self._stage, 0.0)
+        self._bias = min(1.0, descent.bias / scaled.primal) if scaled.primal else 0.0
+        return step
+
+    @subroutine
+    def _final_tau(self) -> float:
+        errors = self.errors
+        size = errors.product_size / max(1.0, errors.scaled.extent / DAMPED_GAP)  # the damping has to pass the test too
+        if errors.violation <= self._tol and errors.own_violation > UNMET:
+            # The barrier keeps tiny variables from a row that is met only because all its terms are tiny.
+            size *= max(NOISE, min(1.0, 1.0 / largest(self.descent.point.y)))
+        return final_tau(self._form.tau, self._tol, size)
 
     def _solve_quadratic(self) -> StepReport | None:
         self._may_be_convex_qp = False
-        descent, damping = self.descent, self._schedule.stage.damping
-        step = solve_in_one_pass(descent, self._test, damping, self.errors.size, self._start.is_warm)
+        descent = self.descent
+        size = min(self.errors.size, self._form.units.objective)
+        step = solve_in_one_pass(descent, self._test, self._stage.damping, size, self._is_warm)
         if step is not None:
-            self._penalty = descent.subproblem.dual_shift
-            self._begin_stages(descent.subproblem.stage.tau, keep_multipliers=True)
+            self._begin_stages(descent.subproblem.stage.tau, descent.subproblem.dual_shift, keep_multipliers=True)
         return step
 
     def _leave_saddle(self, last: StepReport | None) -> bool:
-        descent, stage = self.descent, self._schedule.stage
-        # A last step with the exact Hessian has shown the curvature not to be negative.
-        is_convex = last is not None and last.trials and not last.shift and not descent.convexifier.changed
-        if self._saddles == MOST_SADDLES or not (pass_inflection if is_convex else leave_saddle)(descent, stage):
+        descent, stage = self.descent, self._stage
+        if self._saddles == MOST_SADDLES:
+            return False
+        # A last step with the exact Hessian has shown the curvature not to be negative, away from the bounds.
+        is_convex = last is not None and last.trials > 0 and not last.shift and not descent.convexifier.changed
+        if not (leave_saddle(descent, stage, is_convex) or is_convex and pass_inflection(descent, stage)):
             return False
         self._saddles += 1
         self._monitor.disprove_best()
-        point = self.descent.point
-        np.maximum(point.mu, SADDLE_TAU / np.maximum(point.gap, 1.0), out=point.mu)
-        self._begin_stages(SADDLE_TAU, keep_multipliers=True)
+        point = descent.point
+        tau = starting_tau(FIRST_TAU)  # the way down is a short one, and a large barrier would undo it
+        np.maximum(point.mu, tau / np.maximum(point.gap, 1.0), out=point.mu)
+        self._begin_stages(tau, self._strategy.penalty, keep_multipliers=True)
         return True
 
-    def _restore_feasibility(self) -> Feasibility:
-        form, monitor, point, settings = self._form, self._monitor, self.descent.point, self._settings
-        if settings.omega or self.errors.is_feasible or self._restorations == MOST_RESTORATIONS:
+    def _restore_feasibility(self, may_pause: bool) -> Feasibility:
+        form, monitor, point = self._form, self._monitor, self.descent.point
+        if self._settings.omega or self.errors.is_feasible or self._restorations == MOST_REPAIRS:
             return Feasibility.STALLED
+        if may_pause and self._restorations >= RESTORATIONS_BEFORE_PAUSE:
+            return Feasibility.CREEPING
         self._restorations += 1
-        outcome = reduce_violation(form, monitor, self._test, point, RESTORED**self._restorations, np.ones(form.m))
+        stalled_at = float(np.abs(point.c).sum())
+        outcome = reduce_violation(form, monitor, self._test, point, RESTORED**self._restorations, may_pause)
         if outcome is Feasibility.RESTORED:
-            tau = max(self._schedule.stage.tau, min(FIRST_TAU, self.errors.primal))
-            point.mu[:] = np.minimum(tau / point.gap, LARGEST_ESTIMATE)
-            estimate_multipliers(form, monitor, point)
-            self._begin_stages(tau, keep_multipliers=False)
+            self._renew_multipliers()
+            self.descent.line_search.ceiling = stalled_at / 2  # or the steps may lead straight back
         return outcome
+
+    def _renew_multipliers(self) -> None:
+        form, point = self._form, self.descent.point
+        tau = min(FIRST_TAU, max(self._stage.tau, self.errors.scaled.primal))
+        point.mu[:] = np.minimum(tau / point.gap, HUGE_MULTIPLIER)
+        estimate_multipliers(form, self._monitor, point)
+        self.descent = Descent(form, self._monitor, point, self._strategy.is_bold)
+        self._begin_stages(tau, min(self._strategy.penalty, LOOSE), keep_multipliers=False)

@@ -4,8 +4,9 @@ import abc
 from typing import NamedTuple
 
 from casppd.arrays import Flags, Floats
-from casppd.compilation import record
+from casppd.compilation import kernel, record, subroutine
 from casppd.linalg.kkt import KKTSystem
+from casppd.linalg.matrix import Matrix
 from casppd.linalg.projection import Projection
 from casppd.solver.state.point import Bounds, Point
 
@@ -16,8 +17,37 @@ class Units(NamedTuple):
     variable: Floats  # the user's variable is z times this
     row: Floats  # c is the user's row times this
     target: Floats  # the right-hand side that c has had subtracted
-    typical: Floats  # the size of z that the guess and the bounds suggested: 1, until the scaling is revised
     objective: float  # f is the user's objective times this
+
+
+class Sizes(NamedTuple):
+    """What the derivatives at the guess say of the problem, in the user's units. They hold under any scaling."""
+
+    origin: Floats  # the guess
+    variable: Floats
+    row: Floats
+    objective: float  # how far the variables move it over their sizes
+
+
+@subroutine
+def distance_travelled(sizes: Sizes, units: Units, z: Floats, j: int) -> float:
+    """Of z[j] from its guess. A variable that has come back towards zero has not grown by that."""
+    return min(abs(z[j]), abs(z[j] - sizes.origin[j] / units.variable[j]))
+
+
+@subroutine
+def present_size(sizes: Sizes, units: Units, z: Floats, j: int) -> float:
+    """Of z[j]: its typical size, unless it has travelled further."""
+    return max(sizes.variable[j] / units.variable[j], distance_travelled(sizes, units, z, j))
+
+
+@kernel
+def curvature_along(matrix: Matrix, sizes: Sizes, units: Units, z: Floats) -> float:
+    """The largest second-order term that one variable has over its size."""
+    peak = 0.0
+    for entry in matrix.on_diagonal:
+        peak = max(peak, abs(matrix.value[entry]) * present_size(sizes, units, z, matrix.row[entry]) ** 2)
+    return peak
 
 
 def convert(point: Point, bounds: Bounds, old: Units, new: Units) -> None:
@@ -37,6 +67,7 @@ class Form(abc.ABC):
     m: int
     bounds: Bounds
     units: Units
+    sizes: Sizes
     omega: Floats  # the user's penalty parameter for each scaled row
     tau: float  # the user's barrier weight for the scaled objective
     is_quadratic: bool  # f is quadratic and c is affine
@@ -46,9 +77,7 @@ class Form(abc.ABC):
     kkt: KKTSystem  # holds the Jacobian and the Hessian
     gradient: Floats
     projection: Projection | None  # of the first entries of kkt.hessian; the others are the regulariser's
-    first_size: float  # of the user's objective at the guess; infinite if unknown
-    curvature: float  # its terms of second order, as of the last Hessian
-    shares: float  # into which the scaling has divided the objective's size, each of them 1
+    curvature: float  # the largest second-order term of the last Hessian, in the user's units
     objective_weight: float  # 1, or 0 while only feasibility is sought
 
     @property

@@ -8,20 +8,27 @@ from typing import NamedTuple
 
 from casppd.arrays import copy
 from casppd.compilation import kernel, record, subroutine
-from casppd.solver.state.optimality import NOTICEABLE_GRADIENT, Errors
+from casppd.solver.state.optimality import CLEAR, Errors
 from casppd.solver.state.point import Point, new_point
 from casppd.solver.state.settings import Settings
 from casppd.solver.state.status import Status, Stop
-
-CLEAR_GAIN = 0.5
-OTHER_OBJECTIVE = 1e-4  # relative
 
 
 class StepKind(enum.IntEnum):
     """Why a step was taken."""
 
-    START, RETRY, LOWER_COST, FILTER, LOWER_PHI, TINY, QUADRATIC, FEASIBILITY = range(8)
-    NEGATIVE_CURVATURE, WATCHDOG, EXTRA_NEWTON, REFUSED = range(8, 12)
+    START = enum.auto()
+    RETRY = enum.auto()
+    LOWER_COST = enum.auto()
+    FILTER = enum.auto()
+    LOWER_PHI = enum.auto()
+    TINY = enum.auto()
+    QUADRATIC = enum.auto()
+    FEASIBILITY = enum.auto()
+    NEGATIVE_CURVATURE = enum.auto()
+    WATCHDOG = enum.auto()
+    EXTRA_NEWTON = enum.auto()
+    REFUSED = enum.auto()
 
 
 class StepReport(NamedTuple):
@@ -139,24 +146,10 @@ class Monitor:
             if best.is_feasible:
                 return errors.is_acceptable or errors.is_feasible and point.f[1] <= kept.f[1]
             return errors.violation <= best.violation
-        if errors.is_acceptable and errors.error <= max(CLEAR_GAIN * best.error, tol):
+        # An acceptable point is no solution if a feasible one is clearly lower.
+        fall = (kept.f[1] - point.f[1]) * best.units.objective / best.size
+        if fall > CLEAR and errors.violation <= max(best.violation, tol):
             return True
-        # It is no solution if a feasible point is clearly lower, or if its objective was owed to its violation.
-        rise = (point.f[1] - kept.f[1]) / max(abs(kept.f[1]), best.size / best.units.objective)
-        if errors.is_acceptable and abs(rise) <= tol and errors.stationarity < best.stationarity:
-            return errors.error <= (1.0 + OTHER_OBJECTIVE) * best.error
-        if abs(rise) <= OTHER_OBJECTIVE or best.error <= tol and rise > 0.0:
-            return False
-        if rise < 0.0:
-            return errors.violation <= max(best.violation, tol)
-        return tol < best.violation and errors.violation <= CLEAR_GAIN * best.violation and best.violation >= best.error
-
-    def final_status(self, status: Status) -> Status:
-        """What is claimed for that point. A solve that could go no further may have succeeded all the same."""
-        best = self.best_errors
-        if best is None or status in (Status.USER_STOP, Status.DIVERGING):
-            return status
-        if best.error <= self.settings.tol:
-            is_plain = best.plain_gradient <= NOTICEABLE_GRADIENT * max(1.0, self.settings.tol / Settings.tol)
-            return Status.SOLVED if is_plain else Status.ACCEPTABLE
-        return Status.ACCEPTABLE if best.is_acceptable and status.unified != "SOLVER_RET_LIMITED" else status
+        if max(errors.error, best.error) <= tol:  # both are solutions
+            return errors.own_error <= max(best.own_error, tol)
+        return errors.is_acceptable and errors.error <= best.error

@@ -1,63 +1,70 @@
-"""The optimality test, which judges each variable and row by its own terms, and the residuals that steer the solver.
+"""The optimality test. docs/method.md states it in the user's units; here all is scaled.
 
-docs/method.md states the test in the user's units. Here all is scaled.
+It is Ipopt's test of feasibility, stationarity and complementarity, with two changes. Each residual is relative to the
+size of its own terms, and the duality gap is tested too, so that the error in f does not grow with the problem.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import Floats, filled
+from casppd.arrays import Floats
 from casppd.compilation import kernel, record, subroutine
-from casppd.linalg.kkt import Matrix
+from casppd.linalg.matrix import Matrix
 from casppd.solver.state.form import Form, Units
-from casppd.solver.state.point import Point, new_point, push_inside
-from casppd.solver.state.residuals import MOST_GROWTH, Sums, add_multipliers, add_objective, add_rows, judge_variables
-from casppd.solver.state.settings import Settings
+from casppd.solver.state.placement import probe_near
+from casppd.solver.state.point import Point, new_point
+from casppd.solver.state.residuals import ROUNDING_SHARE, UNMET, Gradient, Multipliers, Objective, Residuals, Rows
+from casppd.solver.state.settings import FEW, Settings
 from casppd.solver.state.stage import Stage
 
 ERROR_IN_F = 100.0  # times tol, relative
-NEARLY_ZERO = 1e5  # times tol and its size, below which the objective's error is absolute
-FINAL_TAU = 0.1  # of the tolerance
-FINAL_GAP = 0.5  # of the error allowed in f
-NEARBY = 1e-6  # relative distance of the point whose derivatives must agree with an allowance for rounding
-UNBALANCED, WORTH_A_STEP = 0.01, 1e-4  # of a variable's terms, and of the objective
-DEFAULT_TOL, DEFAULT_ACCEPTABLE_TOL = Settings.tol, Settings.acceptable_tol
+NEARLY_ZERO = 1e-3  # of its size, below which the objective's error is absolute
+OWN_TOLERANCE = 1e4  # times tol, for a residual relative to its present terms alone
+USERS_TOLERANCE = 1e3  # times tol, for the gradient in the user's units
+CLEAR = 1e-4  # a change of a variable or of the objective, relative to its size, that is clearly more than rounding
 
-# Ipopt's limits on the absolute violation. They hold here once the user has loosened the matching tolerance.
-IPOPTS_VIOLATION, IPOPTS_ACCEPTABLE_VIOLATION = 1e-4, 1e-2
-NOTICEABLE_GRADIENT = 1e-5  # relative, in the user's units; a point that rounding leaves above it is only acceptable
+# Ipopt's defaults for constr_viol_tol and compl_inf_tol, and for their acceptable namesakes.
+IPOPTS_LIMIT, IPOPTS_ACCEPTABLE_LIMIT = 1e-4, 1e-2
 
 
-class Errors(NamedTuple):
-    error: float  # the optimality test: at most tol at a solution
-    is_acceptable: bool
-    is_feasible: bool  # as far as an acceptable point must be
-    units: Units
-    violation: float
-    stationarity: float
-    size: float  # of the scaled objective
-    product_size: float  # times tol, each bound's gap times its multiplier passes the test
-    leans_on_rounding: bool  # the rows do, to pass
-    # What the test does not demand, since it may be out of reach.
-    plain_gradient: float  # in the user's units, relative to the largest derivative or multiplier
-    own_violation: float  # relative to the row's terms alone
-    # Scaled.
-    cost: float  # of the violation, at the multipliers' prices
+class Scaled(NamedTuple):
+    """Ipopt's errors in the present scaling, by which the solver steers. No verdict rests on them."""
+
     primal: float
     dual: float
     complementarity: float
-    stage_primal: float
-    stage_complementarity: float
-    largest_y: float
-    largest_z: float
-    steepest_row: float
-    objective_slope: float
-    scaled: float  # the largest of primal, dual and complementarity
+    error: float  # the largest of these three
+    stage_error: float  # the same for the present stage
+    multiplier_scaling: float
+    extent: float  # the largest size of a variable
+    steepest: float  # the largest first derivative
 
 
-class _Limits(NamedTuple):
-    """The settings that bear on the test. A limit on the violation is zero if there is none."""
+class Errors(NamedTuple):
+    """What the test finds at a point."""
+
+    error: float  # at most tol at a solution
+    own_error: float  # the same for the stricter test by present terms alone, which may be out of reach
+    rows_error: float  # the part of these two that comes from the rows
+    is_acceptable: bool
+    is_feasible: bool  # as far as an acceptable point must be
+    needs_allowance: bool  # the rows pass only for their rounding
+    # Relative errors.
+    violation: float
+    own_violation: float
+    stationarity: float
+    users_gradient: float  # in the user's units, relative to the largest derivative or multiplier
+    # The scaling, and figures that are in it.
+    units: Units
+    size: float  # of the objective
+    product_size: float  # times tol, this is the largest gap * mu that passes
+    scaled: Scaled
+
+
+class Tolerances(NamedTuple):
+    """One level of the test: a relative tolerance, and absolute limits in the user's units."""
 
     tol: float
     violation: float
@@ -65,59 +72,108 @@ class _Limits(NamedTuple):
     products: float
 
 
-@kernel
-def final_tau(form: Form, tol: float, size: float) -> float:
-    """The user's barrier weight, or one that passes the test, for this `product_size`."""
-    return form.tau or FINAL_TAU * tol * min(1.0, size)
+class _ObjectiveSizes(NamedTuple):
+    """What the errors in the objective are held against. Own sizes leave out what it was like at the guess."""
+
+    size: float
+    own_size: float
+    share: float  # of one variable
+    value: float
+    gap: float
+    own_gap: float
+
+
+def _tolerances(settings: Settings) -> tuple[Tolerances, Tolerances]:
+    """The strict and the acceptable level. Ipopt's absolute limits hold once the user has loosened a tolerance."""
+    limit = IPOPTS_LIMIT if settings.tol > Settings.tol else math.inf
+    strict = Tolerances(
+        tol=settings.tol,
+        violation=settings.constr_viol_tol or limit,
+        gradient=settings.dual_inf_tol,
+        products=settings.compl_inf_tol or limit,
+    )
+    limit = IPOPTS_ACCEPTABLE_LIMIT if settings.acceptable_tol > Settings.acceptable_tol else math.inf
+    acceptable = Tolerances(
+        tol=settings.acceptable_tol,
+        violation=settings.acceptable_constr_viol_tol or limit,
+        gradient=settings.acceptable_dual_inf_tol,
+        products=settings.acceptable_compl_inf_tol or limit,
+    )
+    return strict, acceptable if acceptable.tol >= strict.tol else strict
 
 
 @subroutine
-def _most_violation(limits: _Limits, violation: float, default_tol: float, ipopts: float) -> float:
-    return limits.violation if limits.violation else ipopts if violation > default_tol else np.inf
+def _with_limits(level: Tolerances, relative: float, violation: float, gradient: float, products: float) -> float:
+    """The error at this level. An absolute limit that is exceeded counts as the same multiple of tol."""
+    excess = max(violation / level.violation, gradient / level.gradient, products / level.products)
+    return max(relative, level.tol * excess)
+
+
+@subroutine
+def _objective_sizes(form: Form, point: Point, objective: Objective) -> _ObjectiveSizes:
+    """The objective's size is how far the variables move it, here or at the guess, but at most the user's unit."""
+    users_unit = form.units.objective
+    present_terms = max(objective.terms, form.curvature * users_unit)
+    terms = max(present_terms, form.sizes.objective * users_unit) or users_unit
+    size = max(min(terms, users_unit), ROUNDING_SHARE * objective.rounding)
+    own_size = min(size, OWN_TOLERANCE * present_terms) or size
+    share = min(size, terms * FEW / max(1, form.n))
+    # A small value of f tightens the test of the duality gap, and a large one excuses nothing.
+    value = min(abs(point.f[0]), terms)
+    gap = ERROR_IN_F * max(value, NEARLY_ZERO * size)
+    own_gap = ERROR_IN_F * max(value, NEARLY_ZERO * own_size)
+    return _ObjectiveSizes(size, own_size, share, value, gap, own_gap)
+
+
+@subroutine
+def _scaled(objective: Objective, rows: Rows, multipliers: Multipliers, gradient: Gradient) -> Scaled:
+    dual = gradient.dual / multipliers.scaling
+    complementarity = multipliers.complementarity / multipliers.scaling
+    stage_complementarity = multipliers.stage_complementarity / multipliers.scaling
+    return Scaled(
+        primal=rows.primal,
+        dual=dual,
+        complementarity=complementarity,
+        error=max(rows.primal, dual, complementarity),
+        stage_error=max(rows.stage_primal, dual, stage_complementarity),
+        multiplier_scaling=multipliers.scaling,
+        extent=objective.extent,
+        steepest=max(rows.steepest, objective.steepest / FEW),
+    )
 
 
 @kernel
-def _add_curvature(matrix: Matrix, typical: Floats, z: Floats, curvature: Floats) -> None:
+def _add_hessian_terms(matrix: Matrix, magnitude: Floats, terms: Floats) -> None:
     for entry in range(matrix.jacobian_start):
         row, column = matrix.row[entry], matrix.column[entry]
-        for i, j in ((row, column), (column, row)):
-            size = min(max(typical[j], abs(z[j])), MOST_GROWTH * typical[j])
-            curvature[i] += abs(matrix.value[entry]) * size / (2.0 if i == j else 1.0)
-
-
-@subroutine
-def _promise(matrix: Matrix, gradient: Floats, sums: Sums) -> float:
-    """The most that Newton's step in one variable would lower f, where nothing balances its derivative."""
-    most = 0.0
-    for entry in matrix.on_diagonal:
-        j = matrix.row[entry]
-        if abs(sums.residual[j]) > UNBALANCED * sums.pulls[j] and matrix.value[entry] > 0.0:
-            most = max(most, min(abs(sums.residual[j]), abs(gradient[j])) ** 2 / matrix.value[entry] / 2)
-    return most
+        terms[row] += abs(matrix.value[entry]) * magnitude[column]
+        if row != column:
+            terms[column] += abs(matrix.value[entry]) * magnitude[row]
 
 
 @record
 class OptimalityTest:
     """Measures a point at which the form has just been differentiated."""
 
+    residuals: Residuals  # at the point last measured
     _form: Form
-    _sums: Sums
-    _strict: _Limits
-    _acceptable: _Limits
+    _strict: Tolerances
+    _acceptable: Tolerances
 
     def __init__(self, form: Form, settings: Settings) -> None:
-        self._form, n = form, form.n
-        self._sums = Sums(np.zeros(n), np.empty(n), np.zeros(n), filled(form.m, np.inf), np.empty(n), np.empty(form.m))
-        self.residual = self._sums.residual  # the gradient of the Lagrangian at the point last measured
-        self._strict = _Limits(
-            settings.tol, settings.constr_viol_tol or 0.0, settings.dual_inf_tol, settings.compl_inf_tol
-        )
-        self._acceptable = _Limits(
-            settings.acceptable_tol,
-            settings.acceptable_constr_viol_tol or 0.0,
-            settings.acceptable_dual_inf_tol,
-            settings.acceptable_compl_inf_tol,
-        )
+        self._form = form
+        self.residuals = Residuals(form)
+        self._strict, self._acceptable = _tolerances(settings)
+        self._users_stage = Stage(form.omega, form.tau, np.zeros(0))
+
+    @kernel
+    def measure(self, point: Point, stage: Stage) -> Errors:
+        errors = self._judge(point, stage)
+        return self.measure_with_rounding(point, stage) if errors.needs_allowance else errors
+
+    def measure_final(self, point: Point) -> Errors:
+        """Where there is no stage but the user's own problem."""
+        return self.measure(point, self._users_stage)
 
     def measure_with_rounding(self, point: Point, stage: Stage) -> Errors:
         """Allow for what rounding the variables leaves in the rows and in the gradient.
@@ -125,95 +181,109 @@ class OptimalityTest:
         Beside a singularity the derivatives are huge, and would excuse anything. So each counts only as far as a
         point nearby has it too.
         """
-        form, sums = self._form, self._sums
+        form, residuals = self._form, self.residuals
         nearby = new_point(form.n, form.m, len(point.gap))
         nearby.data[:] = point.data
-        shifts = np.random.default_rng(0).uniform(-NEARBY, NEARBY, form.n)
-        nearby.z[:] += shifts * np.maximum(np.abs(point.z), form.units.typical)
-        push_inside(form.bounds, nearby.z, nearby.gap, NEARBY)
-        vouched, curvatures = np.zeros(form.m), np.zeros((2, form.n))
-        for at, curvature in zip((nearby, point), curvatures, strict=True):
-            if form.differentiate(at):
-                form.load_hessian(at)
-                _add_curvature(form.kkt.matrix, form.units.typical, at.z, curvature)
-                if at is nearby:
-                    self._judge(nearby, stage)
-                    vouched[:] = sums.terms
-        sums.vouched[:], sums.curvature[:] = vouched, curvatures.min(axis=0)
+        probe_near(form.bounds, nearby, CLEAR)
+        rows_nearby, hessian_nearby = self._term_magnitudes(nearby, stage)
+        _, hessian_here = self._term_magnitudes(point, stage)
+        residuals.most_row_terms[:] = rows_nearby
+        residuals.hessian_terms[:] = np.minimum(hessian_here, hessian_nearby)
         errors = self._judge(point, stage)
-        sums.vouched[:], sums.curvature[:] = np.inf, 0.0
+        residuals.most_row_terms[:] = np.inf
+        residuals.hessian_terms[:] = 0.0
         return errors
 
-    def _refuted(self, errors: Errors, share: float) -> Errors:
-        return errors._replace(error=max(share, errors.error), is_acceptable=False)
+    def _term_magnitudes(self, point: Point, stage: Stage) -> tuple[Floats, Floats]:
+        """Of the rows, and of the Hessian times z. They are zero where the form cannot be differentiated."""
+        form, residuals = self._form, self.residuals
+        hessian_terms = np.zeros(form.n)
+        if not form.differentiate(point):
+            return np.zeros(form.m), hessian_terms
+        form.load_hessian(point)
+        self._judge(point, stage)
+        # A variable near zero is still rounded where the model adds something of its size to it.
+        size = np.minimum(residuals.size, np.maximum(1.0, np.abs(form.sizes.origin)) / form.units.variable)
+        _add_hessian_terms(form.kkt.matrix, np.maximum(residuals.magnitude, size), hessian_terms)
+        return residuals.row_terms.copy(), hessian_terms
 
     @kernel
-    def confirm(self, point: Point, errors: Errors, has_hessian: bool) -> Errors:
-        """A variable that is far larger than its guess has a tiny derivative, and only its curvature gives it away."""
-        form = self._form
-        if not has_hessian:
-            form.load_hessian(point)
-        share = _promise(form.kkt.matrix, form.gradient, self._sums) / max(errors.size, abs(point.f[0]))
-        return self._refuted(errors, share) if share > max(WORTH_A_STEP, self._strict.tol) else errors
+    def confirm(self, errors: Errors) -> Errors:
+        """Refuse the point just measured if Newton's step in a single variable would clearly lower f.
 
-    def measure_final(self, point: Point) -> Errors:
-        """Where there is no stage but the user's own problem."""
-        return self.measure(point, Stage(self._form.omega, self._form.omega, self._form.tau, 0.0))
+        A variable that is far larger than its guess has a tiny derivative, and only its curvature gives it away.
+        The form holds a Hessian of this point or of the one before.
+        """
+        matrix, residuals, gradient = self._form.kkt.matrix, self.residuals, self._form.gradient
+        fall = 0.0
+        for entry in matrix.on_diagonal:
+            j, curvature = matrix.row[entry], matrix.value[entry]
+            residual = abs(residuals.gradient[j])
+            if curvature > 0.0 and residual > UNMET * residuals.gradient_terms[j]:
+                fall = max(fall, min(residual, abs(gradient[j])) ** 2 / curvature / 2)
+        share = fall / errors.size
+        return self._refused(errors, share) if share > max(CLEAR, self._acceptable.tol) else errors
 
-    @kernel
-    def measure(self, point: Point, stage: Stage) -> Errors:
-        errors = self._judge(point, stage)
-        return self.measure_with_rounding(point, stage) if errors.leans_on_rounding else errors
+    def _refused(self, errors: Errors, error: float) -> Errors:
+        return errors._replace(error=max(error, errors.error), is_acceptable=False)
 
     @kernel
     def _judge(self, point: Point, stage: Stage) -> Errors:
-        form, sums, strict, loose = self._form, self._sums, self._strict, self._acceptable
-        units, weight, tol = form.units, form.units.objective, strict.tol
-        objective = add_objective(units, point, form.gradient, max(form.first_size, form.curvature), sums)
-        rows = add_rows(units, stage, point, form.kkt.matrix, form.omega, sums)
-        multipliers = add_multipliers(form.bounds, units, point, form.tau, stage.tau, sums)
-        variables = judge_variables(units, point, objective, sums)
+        form, residuals, strict, acceptable = self._form, self.residuals, self._strict, self._acceptable
+        users_unit = form.units.objective
+        objective = residuals.of_objective(point)
+        rows = residuals.of_rows(point, stage)
+        multipliers = residuals.of_multipliers(point, stage)
+        sizes = _objective_sizes(form, point, objective)
+        own_share = sizes.share * sizes.own_size / sizes.size
+        users_slope = max(users_unit, objective.users_steepest)
+        largest_term = max(sizes.size, objective.largest_term)
+        gradient = residuals.of_gradient(sizes.share, own_share, largest_term, FEW * users_slope)
 
-        violation, gradient, products = rows.violation, variables.users_dual / weight, multipliers.products / weight
-        # The products and sum |y c| make the duality gap, which bounds the error in f.
-        nearly_zero = min(1.0, NEARLY_ZERO * max(tol, DEFAULT_TOL)) * objective.size
-        allowed = ERROR_IN_F * max(abs(point.f[0]), nearly_zero)
-        for_each_bound = FINAL_GAP / FINAL_TAU * allowed / max(1, len(point.mu))
-        # Rows that disagree slightly have huge multipliers, so only unmet ones keep a point from being acceptable.
-        in_f = (multipliers.total_product + rows.unmet_cost) / allowed
-        error = max(violation, variables.stationarity, multipliers.products / objective.size, in_f)
-        most = _most_violation(loose, violation, DEFAULT_ACCEPTABLE_TOL, IPOPTS_ACCEPTABLE_VIOLATION)
-        is_feasible = violation <= loose.tol and rows.users_violation <= most and rows.unmet_cost <= allowed
-        is_acceptable = is_feasible and error <= loose.tol and gradient <= loose.gradient and products <= loose.products
-        # An absolute limit that is exceeded counts as the same multiple of tol.
-        most = _most_violation(strict, violation, DEFAULT_TOL, IPOPTS_VIOLATION)
-        if violation <= tol < tol * rows.users_violation / most:
-            violation = tol * rows.users_violation / most
-        error = max(error, (multipliers.total_product + rows.cost) / allowed)
-        error = max(error, violation, tol * gradient / strict.gradient, tol * products / strict.products)
-        is_acceptable, is_feasible = is_acceptable or error <= tol, is_feasible or violation <= tol
-        dual, complementarity = variables.dual / multipliers.relief, multipliers.products / multipliers.relief
+        # The three errors in the user's units, as Ipopt's absolute limits see them.
+        users_primal = rows.users_violation
+        users_dual = gradient.users_dual / users_unit
+        users_products = multipliers.complementarity / users_unit
+
+        # The strict level.
+        relative = max(rows.violation, gradient.stationarity, multipliers.complementarity / sizes.size)
+        products = 0.0 if form.tau else multipliers.total_product
+        duality_gap = (products + rows.cost) / sizes.gap
+        error = _with_limits(strict, max(relative, duality_gap), users_primal, users_dual, users_products)
+        violation = _with_limits(strict, rows.violation, users_primal, 0.0, 0.0)
+
+        # The acceptable level. Rows that disagree slightly have huge multipliers, so its gap counts only unmet rows.
+        unmet_gap = (products + rows.unmet_cost) / sizes.gap
+        users_gradient = gradient.users_dual / max(users_slope, multipliers.users_largest)
+        loose = max(relative, unmet_gap, users_gradient / USERS_TOLERANCE)
+        acceptable_error = _with_limits(acceptable, loose, users_primal, users_dual, users_products)
+        acceptable_violation = _with_limits(acceptable, rows.violation, users_primal, 0.0, 0.0)
+        is_nearly_feasible = acceptable_violation <= acceptable.tol and rows.unmet_cost <= sizes.gap
+        is_feasible = violation <= strict.tol or is_nearly_feasible
+
+        # A steep inequality with a multiplier is to be active in the user's units too.
+        product_size = min(sizes.own_size, max(1.0 / OWN_TOLERANCE, OWN_TOLERANCE / multipliers.largest_unit))
+        own_error = max(
+            rows.own_violation / OWN_TOLERANCE,
+            gradient.own_stationarity,
+            users_gradient / FEW,
+            multipliers.complementarity / product_size,
+            products / sizes.own_gap,
+        )
+        gap_for_each_bound = sizes.own_gap / max(1, len(point.mu))
         return Errors(
             error=error,
-            is_acceptable=is_acceptable,
+            own_error=own_error,
+            rows_error=max(violation, rows.cost / sizes.gap, rows.own_violation / OWN_TOLERANCE),
+            is_acceptable=error <= strict.tol or acceptable_error <= acceptable.tol,
             is_feasible=is_feasible,
-            units=units,
+            needs_allowance=is_feasible and rows.plain_violation > max(rows.violation, strict.tol),
             violation=violation,
-            stationarity=variables.stationarity,
-            size=objective.size,
-            product_size=min(objective.size, for_each_bound, strict.products * weight / tol),
-            leans_on_rounding=is_feasible & (rows.unexcused > max(rows.violation, min(tol, loose.tol))),
-            plain_gradient=variables.users_dual / max(weight, objective.users_steepest, multipliers.users_largest),
             own_violation=rows.own_violation,
-            cost=rows.cost,
-            primal=rows.primal,
-            dual=dual,
-            complementarity=complementarity,
-            stage_primal=rows.stage_primal,
-            stage_complementarity=multipliers.stage_products / multipliers.relief,
-            largest_y=multipliers.largest_y,
-            largest_z=objective.largest_z,
-            steepest_row=rows.steepest,
-            objective_slope=objective.mean_slope,
-            scaled=max(rows.primal, dual, complementarity),
+            stationarity=gradient.stationarity,
+            users_gradient=users_gradient,
+            units=form.units,
+            size=max(sizes.size, sizes.value),
+            product_size=min(product_size, gap_for_each_bound, strict.products * users_unit / strict.tol),
+            scaled=_scaled(objective, rows, multipliers, gradient),
         )

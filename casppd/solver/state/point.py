@@ -12,6 +12,7 @@ NEAR_BOUND = 1e-4
 # A bound multiplier stays within this factor of tau / gap (Waechter and Biegler 2006, equation 16).
 MULTIPLIER_SPREAD = 1e10
 SMALLEST_GAP = 1e-100
+FAR = 1e3  # a distance, as a multiple of a size
 
 
 class Bounds(NamedTuple):
@@ -50,10 +51,10 @@ class Direction(NamedTuple):
 
 @kernel
 def push_inside(bounds: Bounds, z: Floats, gap: Floats, push: float) -> None:
-    """Move z inside every bound by `push`, relative to the bound and to the width, and measure the gaps."""
+    """Move z inside every bound by `push`, or by that share of a width below 1, and measure the gaps."""
     variable, sign, value, width = bounds.variable, bounds.sign, bounds.value, bounds.width
     for k in range(len(variable)):
-        least = push * min(max(1.0, abs(value[k])), width[k])
+        least = push * min(1.0, width[k])
         gap[k] = least
         if sign[k] * (z[variable[k]] - value[k]) < least:
             z[variable[k]] = value[k] + sign[k] * least

@@ -1,158 +1,203 @@
-"""The sums over rows, variables and multipliers from which the optimality test is made. All is scaled."""
+"""The residuals of the optimality conditions, each beside the size of the terms that it is made of.
+
+All is in the solver's scaling, unless a name says "users". optimality.py holds these figures against the tolerances.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import Floats
-from casppd.compilation import subroutine
-from casppd.linalg.kkt import Matrix
-from casppd.solver.state.form import Units
-from casppd.solver.state.point import Bounds, Point
-from casppd.solver.state.settings import FEW
+from casppd.arrays import NOISE, Floats, filled
+from casppd.compilation import record, subroutine
+from casppd.solver.state.form import Form, present_size
+from casppd.solver.state.point import Point
 from casppd.solver.state.stage import Stage
 
-TERM_SHARE = 1e-6  # of the terms of a sum, which at the default tol allows for 45 units of rounding
-MOST_GROWTH = 1e8  # of a variable beyond its typical size, for whose rounding the test allows
-MOST_RELIEF = 1e4  # over the objective's largest term, or the multipliers of dependent rows could excuse any gradient
-LARGE_MULTIPLIER = 100.0  # above this, the residuals that steer are relative to the multipliers
-UNMET = 1e-2  # of a row's own terms
-NOISE_SHARE = 1e-8  # of a row's slope, below which its terms may be mere noise
+ROUNDING_SHARE = 1e-6  # of the terms of a sum. Times the default tol, this allows for 45 units of rounding.
+MOST_CANCELLATION = 1e4  # of the objective's terms by the multipliers', or dependent rows could excuse any gradient
+UNMET = 0.01  # a violation, relative to the row's present terms
+LARGE_MULTIPLIER = 100.0  # Ipopt's s_max
 
 
-class Sums(NamedTuple):
-    residual: Floats  # the gradient of the Lagrangian
-    pulls: Floats  # the absolute values of the terms of each of its entries
-    curvature: Floats  # |H| times the variables' sizes, or zero while that is not known
-    vouched: Floats  # the most that each row's terms may count for; infinite while that is not known
-    per_unit: Floats  # z for one of the user's units
-    terms: Floats  # the absolute values of each row's terms, or its reach if that is more
-
-
-class OfObjective(NamedTuple):
-    size: float  # F
-    share: float  # of one variable in it
+class Objective(NamedTuple):
+    terms: float  # the sum of |df/dz| times each variable's size
     largest_term: float
-    mean_slope: float
+    rounding: float  # the largest |df/dz| |z|, through which rounding z reaches f
+    steepest: float
     users_steepest: float
-    largest_z: float
+    extent: float  # the largest size of a variable
 
 
-class OfRows(NamedTuple):
-    violation: float
-    unexcused: float  # without an allowance for rounding
+class Rows(NamedTuple):
+    violation: float  # relative to each row's size, or to its rounding allowance if that is more
+    plain_violation: float  # relative to its size alone
+    own_violation: float  # relative to the row's present terms, however small they are
     users_violation: float
-    own_violation: float
-    primal: float
-    stage_primal: float
-    cost: float  # sum |y c|, the first-order error in f
-    unmet_cost: float
+    primal: float  # Ipopt's inf_pr
+    stage_primal: float  # the same of the stage's rows, c + shift - penalty y
+    cost: float  # sum |y c|, by which the violation changes f
+    unmet_cost: float  # that of the unmet rows alone
     steepest: float
 
 
-class OfMultipliers(NamedTuple):
-    products: float
+class Multipliers(NamedTuple):
+    complementarity: float  # the largest gap * mu, less the user's tau
+    stage_complementarity: float
     total_product: float
-    stage_products: float
-    relief: float
-    largest_y: float
+    scaling: float  # Ipopt's s_d, which is above 1 where the multipliers are large
     users_largest: float
+    largest_unit: float  # the user's unit of a row, for the slack that has been scaled down most
 
 
-class OfVariables(NamedTuple):
-    stationarity: float
+class Gradient(NamedTuple):
+    """Of the Lagrangian."""
+
+    stationarity: float  # relative to each entry's terms, or to the variable's share of the objective
+    own_stationarity: float  # the same, if the objective had only the size that it has here
+    dual: float  # Ipopt's inf_du
     users_dual: float
-    dual: float
 
 
 @subroutine
 def _larger_ratio(peak: float, numerator: float, denominator: float) -> float:
-    """Seldom divides."""
+    """max(peak, numerator / denominator), which seldom has to divide."""
     return numerator / denominator if numerator > peak * denominator else peak
 
 
-@subroutine
-def add_objective(units: Units, point: Point, gradient: Floats, least_size: float, sums: Sums) -> OfObjective:
-    """Begin the sums."""
-    terms = total = largest_term = slopes = users_steepest = largest_z = 0.0
-    for j in range(len(point.z)):
-        slope, extent, per_unit = abs(gradient[j]), max(units.typical[j], abs(point.z[j])), 1.0 / units.variable[j]
-        sums.residual[j], sums.pulls[j], sums.per_unit[j] = gradient[j], slope, per_unit
-        terms, total = max(terms, slope * abs(point.z[j])), total + slope * abs(point.z[j])
-        slopes, users_steepest = slopes + slope, max(users_steepest, slope * per_unit)
-        largest_term, largest_z = max(largest_term, slope * extent), max(largest_z, extent)
-    value, n = abs(point.f[0]), max(1, len(point.z))
-    size = max(min(units.objective, max(value, total, least_size * units.objective)), TERM_SHARE * terms)
-    share = min(size, FEW * max(size, value) / n)
-    return OfObjective(size, share, max(size, largest_term), slopes / n, users_steepest, largest_z)
+@record
+class Residuals:
+    """Call the four methods in their order, at a point where the form is differentiated."""
 
+    gradient: Floats  # of the Lagrangian
+    gradient_terms: Floats  # the sum of the absolute values of each entry's terms
+    row_terms: Floats  # the same for each row
+    size: Floats  # of each variable
+    magnitude: Floats  # of each variable, as far as its rounding is allowed for
+    # Evidence for the rounding allowances, which is gathered only where the verdict depends on it.
+    most_row_terms: Floats
+    hessian_terms: Floats  # |H| times the magnitudes
+    _form: Form
 
-@subroutine
-def add_rows(units: Units, stage: Stage, point: Point, matrix: Matrix, omega: Floats, sums: Sums) -> OfRows:
-    z, column, value, start, sizes = point.z, matrix.column, matrix.value, matrix.row_start, units.typical
-    residual, pulls = sums.residual, sums.pulls
-    for i in range(len(point.y)):
-        sums.terms[i] = abs(units.target[i])
-    for entry in matrix.singleton:
-        i, j = matrix.row[entry] - len(z), column[entry]
-        residual[j] += value[entry] * point.y[i]
-        pulls[j] += abs(value[entry] * point.y[i])
-        sums.terms[i] += abs(value[entry] * z[j])
-    violation = unexcused = absolute = own = primal = stage_primal = cost = unmet_cost = steepest = 0.0
-    for i in range(len(point.y)):
-        y, unit, terms = point.y[i], units.row[i], sums.terms[i]
-        reach = typical = 0.0  # how far one variable moves the row: over its size, and over its typical size
-        for entry in range(start[i], start[i + 1]):
-            j, slope, pull = column[entry], abs(value[entry]), value[entry] * y
-            residual[j] += pull
-            pulls[j] += abs(pull)
-            term, typical = slope * abs(z[j]), max(typical, slope * sizes[j])
-            terms, reach = terms + term, max(reach, term, typical)
+    def __init__(self, form: Form) -> None:
+        self._form = form
+        self.gradient = np.zeros(form.n)
+        self.gradient_terms = np.empty(form.n)
+        self.row_terms = np.empty(form.m)
+        self.size = np.empty(form.n)
+        self.magnitude = np.empty(form.n)
+        self.most_row_terms = filled(form.m, np.inf)
+        self.hessian_terms = np.zeros(form.n)
+
+    @subroutine
+    def of_objective(self, point: Point) -> Objective:
+        form, z = self._form, point.z
+        sizes, units = form.sizes, form.units
+        terms = largest_term = rounding = steepest = users_steepest = extent = 0.0
+        for j in range(len(z)):
+            slope = abs(form.gradient[j])
+            size = present_size(sizes, units, z, j)
+            # A variable that has run away would excuse any violation.
+            largest_magnitude = (abs(sizes.origin[j]) + sizes.variable[j] / NOISE) / units.variable[j]
+            self.size[j] = size
+            self.magnitude[j] = min(abs(z[j]), largest_magnitude)
+            self.gradient[j] = form.gradient[j]
+            self.gradient_terms[j] = slope
+            terms += slope * size
+            largest_term = max(largest_term, slope * size)
+            rounding = max(rounding, slope * abs(z[j]))
             steepest = max(steepest, slope)
-        sums.terms[i] = max(terms, reach)
-        off, rounding = abs(point.c[i] - omega[i] * y), TERM_SHARE * min(sums.terms[i], sums.vouched[i])
-        excused = min(rounding, TERM_SHARE * MOST_GROWTH * max(typical, abs(units.target[i])))
-        violation = _larger_ratio(violation, off, max(min(unit, 1.0), excused))
-        unexcused = _larger_ratio(unexcused, off, min(unit, 1.0))
-        absolute = _larger_ratio(absolute, off, unit)
-        if reach > 0.0:
-            own = _larger_ratio(own, off, max(terms, NOISE_SHARE * reach))
-        worth = abs(y) * max(0.0, off - NOISE_SHARE * rounding)
-        cost, unmet_cost = cost + worth, unmet_cost + (worth if off > UNMET * terms else 0.0)
-        primal = _larger_ratio(primal, off, max(1.0, rounding))
-        stage_off = abs(point.c[i] + stage.shift[i] - stage.penalty[i] * y)
-        stage_primal = _larger_ratio(stage_primal, stage_off, max(1.0, rounding))
-    return OfRows(violation, unexcused, absolute, own, primal, stage_primal, cost, unmet_cost, steepest)
+            users_steepest = _larger_ratio(users_steepest, slope, units.variable[j])
+            extent = max(extent, size)
+        return Objective(terms, largest_term, rounding, steepest, users_steepest, extent)
 
+    @subroutine
+    def _add_slacks(self, point: Point) -> None:
+        matrix, target = self._form.kkt.matrix, self._form.units.target
+        for i in range(len(target)):
+            self.row_terms[i] = abs(target[i])
+        for entry in matrix.singleton:
+            i = matrix.row[entry] - len(point.z)
+            j = matrix.column[entry]
+            self.gradient[j] -= point.y[i]
+            self.gradient_terms[j] += abs(point.y[i])
+            self.row_terms[i] += self.magnitude[j]
 
-@subroutine
-def add_multipliers(
-    bounds: Bounds, units: Units, point: Point, tau: float, stage_tau: float, sums: Sums
-) -> OfMultipliers:
-    products = total_product = stage_products = total = largest_y = users_largest = 0.0
-    for k in range(len(point.mu)):
-        j, mu, product = bounds.variable[k], point.mu[k], point.mu[k] * point.gap[k]
-        sums.residual[j] -= bounds.sign[k] * mu
-        sums.pulls[j] += mu
-        products, stage_products = max(products, abs(product - tau)), max(stage_products, abs(product - stage_tau))
-        total_product, total = total_product + product, total + mu
-        users_largest = max(users_largest, mu * sums.per_unit[j])
-    for i in range(len(point.y)):
-        size = abs(point.y[i])
-        total, largest_y, users_largest = total + size, max(largest_y, size), max(users_largest, size * units.row[i])
-    relief = max(1.0, total / max(1, len(point.y) + len(point.mu)) / LARGE_MULTIPLIER)
-    return OfMultipliers(products, 0.0 if tau else total_product, stage_products, relief, largest_y, users_largest)
+    @subroutine
+    def of_rows(self, point: Point, stage: Stage) -> Rows:
+        form, matrix, unit = self._form, self._form.kkt.matrix, self._form.units.row
+        gradient, gradient_terms, size, magnitude = self.gradient, self.gradient_terms, self.size, self.magnitude
+        self._add_slacks(point)
+        violation = plain = own = users = primal = stage_primal = cost = unmet_cost = steepest = 0.0
+        for i in range(len(point.y)):
+            y = point.y[i]
+            terms = self.row_terms[i]
+            reach = 0.0  # how far one variable moves the row over its size
+            for entry in range(matrix.row_start[i], matrix.row_start[i + 1]):
+                j, slope = matrix.column[entry], matrix.value[entry]
+                gradient[j] += slope * y
+                gradient_terms[j] += abs(slope * y)
+                terms += abs(slope) * magnitude[j]
+                reach = max(reach, abs(slope) * size[j])
+                steepest = max(steepest, abs(slope))
+            self.row_terms[i] = terms
 
+            residual = abs(point.c[i] - form.omega[i] * y)
+            row_size = min(unit[i], max(form.sizes.row[i] * unit[i], reach))
+            allowance = ROUNDING_SHARE * min(terms, self.most_row_terms[i])
+            violation = _larger_ratio(violation, residual, max(row_size, allowance))
+            plain = _larger_ratio(plain, residual, row_size)
+            users = _larger_ratio(users, residual, unit[i])
+            if reach > 0.0:
+                own = _larger_ratio(own, residual, max(terms, NOISE * reach))
 
-@subroutine
-def judge_variables(units: Units, point: Point, objective: OfObjective, sums: Sums) -> OfVariables:
-    """From the finished sums."""
-    stationarity = absolute = dual = probe = 0.0
-    for j in range(len(point.z)):
-        off, extent = abs(sums.residual[j]), max(units.typical[j], abs(point.z[j]))
-        pulls = min(sums.pulls[j] * extent, MOST_RELIEF * objective.largest_term)
-        excused = max(pulls, objective.share, TERM_SHARE * sums.curvature[j] * extent)
-        stationarity = _larger_ratio(stationarity, off * extent, excused)
-        absolute, dual = max(absolute, off * sums.per_unit[j]), max(dual, off)
-        probe += 0.0 * off  # NaN if anything is not finite, which max would overlook
-    return OfVariables(stationarity if probe == 0.0 else np.inf, absolute, dual)
+            rounding = NOISE * allowance
+            stage_residual = abs(point.c[i] + stage.shift[i] - stage.penalty[i] * y)
+            stage_primal = max(stage_primal, stage_residual - rounding)
+            beyond_rounding = max(0.0, residual - rounding)
+            primal = max(primal, beyond_rounding)
+            cost += abs(y) * beyond_rounding
+            if residual > UNMET * terms:
+                unmet_cost += abs(y) * beyond_rounding
+        return Rows(violation, plain, own, users, primal, stage_primal, cost, unmet_cost, steepest)
+
+    @subroutine
+    def of_multipliers(self, point: Point, stage: Stage) -> Multipliers:
+        form, bounds, units = self._form, self._form.bounds, self._form.units
+        complementarity = stage_complementarity = total_product = total = users_largest = largest_unit = 0.0
+        first_slack = len(point.z) - len(form.kkt.matrix.singleton)
+        for k in range(len(point.mu)):
+            j, mu = bounds.variable[k], point.mu[k]
+            product = mu * point.gap[k]
+            self.gradient[j] -= bounds.sign[k] * mu
+            self.gradient_terms[j] += mu
+            complementarity = max(complementarity, abs(product - form.tau))
+            stage_complementarity = max(stage_complementarity, abs(product - stage.tau))
+            total_product += product
+            total += mu
+            users_largest = _larger_ratio(users_largest, mu, units.variable[j])
+            if j >= first_slack:
+                largest_unit = max(largest_unit, units.variable[j])
+        for i in range(len(point.y)):
+            total += abs(point.y[i])
+            users_largest = max(users_largest, abs(point.y[i]) * units.row[i])
+        mean = total / max(1, len(point.y) + len(point.mu))
+        scaling = max(1.0, mean / LARGE_MULTIPLIER)
+        return Multipliers(complementarity, stage_complementarity, total_product, scaling, users_largest, largest_unit)
+
+    @subroutine
+    def of_gradient(self, share: float, own_share: float, largest_term: float, users_limit: float) -> Gradient:
+        """Each variable has this `share` of the objective, but no more than a slope of `users_limit` would give it."""
+        unit = self._form.units.variable
+        stationarity = own = dual = users = total = 0.0
+        for j in range(len(unit)):
+            residual = abs(self.gradient[j])
+            size = self.size[j]
+            terms = min(self.gradient_terms[j] * size, MOST_CANCELLATION * largest_term)
+            allowance = max(terms, ROUNDING_SHARE * self.hessian_terms[j] * size)
+            its_share = min(share, users_limit * unit[j] * size)
+            stationarity = _larger_ratio(stationarity, residual * size, max(allowance, its_share))
+            own = _larger_ratio(own, residual * size, max(allowance, own_share))
+            dual = max(dual, residual)
+            users = _larger_ratio(users, residual, unit[j])
+            total += residual  # max overlooks a NaN, and a sum does not
+        return Gradient(stationarity if total < np.inf else np.inf, own, dual, users)

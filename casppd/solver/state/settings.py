@@ -13,13 +13,14 @@ class Settings:
     method: str = "staged"
     tol: float = 1e-8
     acceptable_tol: float = 1e-6  # what counts as success once no more progress is possible
+    acceptable_iter: int | None = None  # acceptable iterates in a row that end a solve; None waits for a stall
     # Absolute limits in the user's units, as in Ipopt. None is no limit unless the tolerance above is loosened.
     constr_viol_tol: float | None = None
     acceptable_constr_viol_tol: float | None = None
     dual_inf_tol: float = math.inf
     acceptable_dual_inf_tol: float = math.inf
-    compl_inf_tol: float = math.inf
-    acceptable_compl_inf_tol: float = math.inf
+    compl_inf_tol: float | None = None
+    acceptable_compl_inf_tol: float | None = None
     max_iter: int = 3000
     max_wall_time: float = math.inf  # seconds
     max_memory: float = 8192.0  # MiB for the factorisation

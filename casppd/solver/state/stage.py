@@ -11,21 +11,28 @@ from typing import NamedTuple
 import numpy as np
 
 from casppd.arrays import EPSILON, Floats
-from casppd.compilation import kernel
-from casppd.linalg.kkt import Matrix, multiply_jacobian
-from casppd.solver.state.point import Bounds, Point
+from casppd.compilation import kernel, record
+from casppd.linalg.matrix import Matrix, multiply_jacobian
+from casppd.solver.state.point import SMALLEST_GAP, Bounds, Point
 
 ROUNDING = 10 * EPSILON  # relative, of a value of phi
-# Gaps are multiplied up within this range, which saves most of the logarithms.
-PRODUCT_RANGE = 1e100
+DAMPED_GAP = 1e4  # this far beyond its first gap, the damping of a bound cancels its barrier
+# Gaps are multiplied up within this range, which saves most of the logarithms. One more cannot underflow.
+PRODUCT_RANGE = 1.0 / SMALLEST_GAP
 
 
-class Stage(NamedTuple):
+@record
+class Stage:
     penalty: Floats
     shift: Floats
     tau: float
-    # A linear term tau * damping * gap keeps the barrier from driving a variable with one bound away.
-    damping: float
+    damping: Floats  # for each bound: a linear term tau * damping * gap keeps the barrier from driving z away
+
+    def __init__(self, penalty: Floats, tau: float, damping: Floats) -> None:
+        self.penalty = penalty
+        self.shift = np.zeros(len(penalty))
+        self.tau = tau
+        self.damping = damping
 
 
 class Merit(NamedTuple):
@@ -38,13 +45,14 @@ class Merit(NamedTuple):
 
 @kernel
 def merit(bounds: Bounds, stage: Stage, point: Point) -> Merit:
-    gap, width, product, logarithm, one_sided = point.gap, bounds.width, 1.0, 0.0, 0.0
+    gap, product = point.gap, 1.0
+    logarithm = linear = 0.0
     for k in range(len(gap)):
         product *= gap[k]
         if not 1.0 / PRODUCT_RANGE < product < PRODUCT_RANGE:
             logarithm, product = logarithm + np.log(product), 1.0
-        one_sided += gap[k] if width[k] == np.inf else 0.0
-    base = point.f[0] + stage.tau * (stage.damping * one_sided - logarithm - np.log(product))
+        linear += stage.damping[k] * gap[k]
+    base = point.f[0] + stage.tau * (linear - logarithm - np.log(product))
     primal = dual = residual = 0.0
     for i in range(len(point.c)):
         shifted, penalty, y = point.c[i] + stage.shift[i], stage.penalty[i], point.y[i]
@@ -63,7 +71,7 @@ def slopes(
     for j in range(n):
         base += gradient[j] * step[j]
     for k in range(len(point.gap)):
-        pull = (damping if bounds.width[k] == np.inf else 0.0) - 1.0 / point.gap[k]
+        pull = damping[k] - 1.0 / point.gap[k]
         barrier += pull * bounds.sign[k] * step[bounds.variable[k]]
     base += stage.tau * barrier
     multiply_jacobian(matrix, n, step, change)

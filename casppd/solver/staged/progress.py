@@ -1,0 +1,152 @@
+"""Judging a run of iterates. `record` takes in each one, and the predicates only read."""
+
+import math
+
+from casppd.arrays import NOISE
+from casppd.compilation import kernel, record
+from casppd.solver.inner.barrier import GAIN
+from casppd.solver.staged.multipliers import HUGE_MULTIPLIER
+from casppd.solver.staged.penalty import BLOCKED
+from casppd.solver.state.monitor import StepReport
+from casppd.solver.state.optimality import USERS_TOLERANCE, Errors
+from casppd.solver.state.settings import Settings
+
+PATIENCE = 15  # steps without progress near a solution; Ipopt's default for acceptable_iter
+WINDOW = 50  # steps, over which a slow trend shows
+WINDOW_GAIN = 0.1  # a run creeps if its error does not fall to this share within a window
+SLIGHT_FALL = 1e-6  # of the objective, relative to its size
+
+FUTILE_STEPS = 7  # away from the rows, after which a run turns to feasibility alone
+
+
+@record
+class Progress:
+    _tol: float
+    _acceptable_iter: int
+    _is_first_run: bool
+    _is_solution: bool
+    _is_polished: bool
+    # The values at the last gain in each.
+    _error: float
+    _scaled_error: float
+    _primal: float
+    _objective: float
+    _window_error: float
+    # Counts of steps.
+    _acceptable: int  # in a row
+    _polishing: int  # at a solution, since it last gained on the rows
+    _idle: int  # near a solution or tiny, and without gain
+    _futile: int  # with huge multipliers or hardly any promise for the rows, less the others
+    _stale: int  # feasible, but with huge multipliers that balance nothing
+    _without_gain: int
+    _in_window: float
+
+    def __init__(self, settings: Settings, is_first_run: bool) -> None:
+        self._is_first_run = is_first_run
+        self._tol = settings.tol
+        self._acceptable_iter = settings.acceptable_iter or 0
+        self._is_solution = self._is_polished = False
+        self._error = self._scaled_error = self._primal = self._objective = self._window_error = math.inf
+        self._acceptable = self._polishing = self._idle = self._futile = self._stale = self._without_gain = 0
+        self._in_window = 0.0
+
+    @kernel
+    def record(self, errors: Errors, objective: float, step: StepReport, promised: float) -> None:
+        """The step has `promised` to remove this share of the violation."""
+        scaled, tol = errors.scaled, self._tol
+        gains_on_error = errors.error < self._error / 2
+        gains_on_scaled_error = scaled.error < GAIN * self._scaled_error
+        gains_on_rows = scaled.primal < (0.5 if errors.is_feasible else GAIN) * self._primal
+        gains_on_objective = objective < self._objective - SLIGHT_FALL * errors.size / errors.units.objective
+        if gains_on_error:
+            self._error = errors.error
+        if gains_on_scaled_error:
+            self._scaled_error = scaled.error
+        if gains_on_rows:
+            self._primal = scaled.primal
+        if gains_on_objective:
+            self._objective = objective
+
+        # Near a solution.
+        is_refining = gains_on_rows and errors.own_error > tol
+        converges = gains_on_error or is_refining
+        is_tiny = step.trials > 0 and step.change <= NOISE
+        has_settled = is_tiny and not converges and errors.users_gradient <= USERS_TOLERANCE * tol
+        is_near = errors.is_acceptable or self._idle > 0 and errors.is_feasible and not gains_on_objective
+        self._is_solution = errors.error <= tol
+        self._is_polished = errors.own_error <= tol or has_settled
+        self._acceptable = self._acceptable + 1 if errors.is_acceptable else 0
+        self._polishing = self._polishing + 1 if self._is_solution and not is_refining else 0
+        self._idle = self._idle + 1 if (is_near or is_tiny) and not converges else 0
+
+        # Jams.
+        has_huge_multipliers = scaled.multiplier_scaling > HUGE_MULTIPLIER
+        is_futile = (promised < BLOCKED or has_huge_multipliers) and not errors.is_feasible
+        is_stale = has_huge_multipliers and errors.is_feasible and errors.stationarity > 0.5
+        if gains_on_rows:
+            self._futile = 0
+        else:
+            self._futile = self._futile + 1 if is_futile else max(0, self._futile - 1)
+        self._stale = self._stale + 1 if is_stale else 0
+
+        # In the long run.
+        gains = converges or gains_on_rows or gains_on_objective or gains_on_scaled_error
+        self._without_gain = 0 if gains else self._without_gain + 1
+        if scaled.error < WINDOW_GAIN * self._window_error:
+            self._window_error = scaled.error
+            self._in_window = 0.0
+        elif self._is_first_run and gains_on_objective and errors.violation <= tol and step.shift == 0.0:
+            self._in_window += 0.25  # Newton's steps along a valley, which a retry is likely to repeat
+        else:
+            self._in_window += 1.0
+
+    @kernel
+    def has_converged(self) -> bool:
+        """A solution is polished for a while, if its residuals are large beside their present terms."""
+        if 0 < self._acceptable_iter <= self._acceptable:
+            return True
+        return self._is_solution and (self._is_polished or self._polishing > PATIENCE)
+
+    @kernel
+    def has_stalled(self) -> bool:
+        return self._idle >= PATIENCE or self._futile >= FUTILE_STEPS
+
+    @kernel
+    def has_stale_multipliers(self) -> bool:
+        return self._stale >= PATIENCE
+
+    @kernel
+    def is_creeping(self) -> bool:
+        return self._in_window >= WINDOW
+
+    @kernel
+    def is_going_nowhere(self) -> bool:
+        return self._without_gain > WINDOW
+
+
+@record
+class Fall:
+    """The objective over a whole run, as far as it shows whether the run is heading for minus infinity."""
+
+    first: float
+    _earlier: float  # between a quarter and half of the way
+    _later: float
+    _steps: int
+    _next_mark: int
+
+    def __init__(self, objective: float) -> None:
+        self.first = self._earlier = self._later = objective
+        self._steps = 0
+        self._next_mark = 1
+
+    @kernel
+    def record(self, objective: float) -> None:
+        self._steps += 1
+        if self._steps == self._next_mark:
+            self._earlier = self._later
+            self._later = objective
+            self._next_mark *= 2
+
+    def is_sustained(self, objective: float) -> bool:
+        """An objective that is bounded below has had most of its fall early on."""
+        return self._earlier - objective > (self.first - self._earlier) / 2
