@@ -6,7 +6,7 @@ import numpy as np
 
 from casppd.arrays import Floats, largest
 from casppd.derivatives.functions import Functions
-from casppd.derivatives.scalar.graph import KINKED
+from casppd.derivatives.scalar.graph import AFFINE, KINKED
 from casppd.problem.arguments import Arguments
 from casppd.solver.state.settings import Settings
 from casppd.solver.state.status import Status
@@ -107,6 +107,11 @@ def out_of_memory(needed: float, settings: Settings) -> Diagnosis:
     return Diagnosis([], [], f"{cause if needed else 'The machine has run out of memory. Free some, or'} {advice}")
 
 
+def _curved_rows_with(functions: Functions, variables: list[int]) -> list[int]:
+    rows = np.unique(functions.jacobian_row[np.isin(functions.jacobian_column, variables)])
+    return [int(row) for row in rows[functions.degrees()[1:][rows] > AFFINE][:MOST_LISTED]]
+
+
 def diagnose(
     status: Status, functions: Functions, arguments: Arguments, lam_x: Floats, lam_g: Floats, settings: Settings
 ) -> Diagnosis:
@@ -162,6 +167,8 @@ def diagnose(
         rows = list(dict.fromkeys([*dependent, *rows]))[:MOST_LISTED]
     elif status is Status.STALLED:
         message += " Look for noise in the functions, or a tol below their rounding."
+        if not rows and (rows := _curved_rows_with(functions, variables)):
+            message += f" The nonlinear rows that may be to blame are {_names('g', rows)}."
     if violated:
         message += f" Most violated, by up to {largest(violation):.3g}: {_names('g', violated)}."
     if variables:

@@ -148,6 +148,7 @@ def test_only_an_unbounded_objective_keeps_falling(objective, is_sustained):
         (Evidence(least_violations=[1.0, 1.0]), Status.INFEASIBLE, True),
         (Evidence(least_violations=[1.0, 2.0]), Status.INFEASIBLE, False),
         (Evidence(least_violations=[1.0, 1.0], looks_convex=False), Status.INFEASIBLE, False),
+        (Evidence(least_violations=[1.0, 1.0, 1.0], looks_convex=False), Status.INFEASIBLE, True),
         (Evidence(least_violations=[1.0, 1.0], has_feasible_point=True), Status.STALLED, False),
         (Evidence(has_ray=True), Status.STALLED, False),
         (Evidence(has_ray=True, has_feasible_point=True), Status.DIVERGING, True),

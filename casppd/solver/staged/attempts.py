@@ -18,7 +18,7 @@ from casppd.solver.staged.run import Ending, StagedRun
 from casppd.solver.staged.start import BOLD, RELAXED, UNSCALED, Start, Strategy, cold_start, warm_start
 from casppd.solver.state.form import Form, Units
 from casppd.solver.state.monitor import Monitor, StepKind, StepReport
-from casppd.solver.state.optimality import OptimalityTest
+from casppd.solver.state.optimality import CLEAR, OptimalityTest
 from casppd.solver.state.status import Status, Stop
 from casppd.solver.state.verdict import Evidence, failure_status, is_conclusive, is_doubtful
 
@@ -88,9 +88,20 @@ class Attempts:
         if not self._has_feasible_point():
             form.set_units(self._units)
             yield cold_start(form, monitor, form.guess), RELAXED
-        for strategy in (BOLD, RELAXED):
-            if not self._has_feasible_point():
-                yield self._distant_start(random), strategy
+        if not self._has_feasible_point():
+            yield self._distant_start(random), RELAXED
+        if not self._has_feasible_point():
+            yield self._start_on_rows(), BOLD
+
+    def _start_on_rows(self) -> Start | None:
+        """The filter's steps can lead into a local minimum of the violation, which those that only lower it avoid."""
+        form, monitor = self._form, self._monitor
+        form.set_units(self._units)
+        start = cold_start(form, monitor, form.guess)
+        if start is None or monitor.settings.omega:
+            return None
+        outcome = reduce_violation(form, monitor, self._test, start.point, CLEAR)
+        return cold_start(form, monitor, start.point.z) if outcome is Feasibility.RESTORED else None
 
     def _distant_start(self, random: np.random.Generator) -> Start | None:
         """Each variable moves by up to its size."""

@@ -53,8 +53,10 @@ def is_violation_convex(form: Form, monitor: Monitor, point: Point) -> bool:
     form.objective_weight = 0.0
     form.load_hessian(point)
     form.objective_weight = 1.0
+    if not kkt.hessian.any():
+        return False  # the rows are made of straight pieces, of which this shows only one
     # Under so weak a penalty the Jacobian has no say in the inertia.
-    kkt.diagonal[: form.n] = CLEAR * largest(kkt.hessian) + EPSILON
+    kkt.diagonal[: form.n] = CLEAR * largest(kkt.hessian)
     kkt.diagonal[form.n :] = -1.0 / TIGHTEST
     monitor.check_clock()
     monitor.factorisations += 1

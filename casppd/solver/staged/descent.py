@@ -110,9 +110,8 @@ class Descent:
 
     @subroutine
     def _search(self, stage: Stage, covered: _Covered) -> StepReport | None:
-        if stage.tau != self._searched_tau:
-            self._searched_tau = stage.tau
-            self.line_search.forget()
+        self.line_search.change_tau(self._searched_tau, stage.tau)
+        self._searched_tau = stage.tau
         # If little of a wild step is good, it has come from a nearly singular matrix, and points anywhere.
         is_wild = self.proximal == 0.0 and self._longest() > WILD_STEP
         accepted = self.line_search.search(self.point, stage, self.trial, WILD_TRIALS if is_wild else MOST_TRIALS)

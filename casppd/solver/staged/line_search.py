@@ -30,7 +30,7 @@ RESIDUAL_GROWTH = 3.0  # in one relaxed step; after the paper's Condition 2
 PRICE = 100.0  # times the largest multiplier, at most, for each unit of residual
 FILTER_MARGIN = 1e-5
 RESIDUAL_RANGE = 1e4  # above and below the first residual: too infeasible, and nearly feasible
-COST, RESIDUAL = range(2)  # the columns of the filter
+COST, RESIDUAL, BARRIER = COLUMNS = range(3)  # of the filter
 
 
 class Accepted(NamedTuple):
@@ -74,7 +74,7 @@ class LineSearch:
         self._form, self._subproblem, self._monitor, size = form, subproblem, monitor, form.kkt.size
         self._change, self._right, self._correction = np.empty(form.m), np.zeros(size), np.empty(size)
         self._corrected = Direction(np.empty(size), subproblem.direction.mu)
-        self._filter, self._filtered = np.empty((MOST_TRIALS, 2)), 0
+        self._filter, self._filtered = np.empty((MOST_TRIALS, len(COLUMNS))), 0
         self._first_residual = 0.0
         self.ceiling = np.inf
 
@@ -82,6 +82,14 @@ class LineSearch:
     def forget(self) -> None:
         """The stage has changed, and earlier values no longer compare."""
         self._filtered = 0
+
+    @kernel
+    def change_tau(self, old: float, new: float) -> None:
+        """A lower tau begins a new stage. Under a higher one the filter stays, or the steps could cycle."""
+        if new < old:
+            self.forget()
+        for k in range(self._filtered):
+            self._filter[k, COST] += (new - old) * self._filter[k, BARRIER]
 
     @kernel
     def descends(self, point: Point, stage: Stage) -> bool:
@@ -113,17 +121,17 @@ class LineSearch:
                 if kind is not StepKind.REFUSED:
                     if form.differentiate(trial):
                         if kind is StepKind.FILTER:
-                            self._add_to_filter(here.cost, here.residual)
+                            self._add_to_filter(here.cost, here.residual, here.barrier)
                         return Accepted(alpha, change, trials, kind, is_corrected)
                     form.differentiate(point)
             self._monitor.check_clock()
             alpha *= BACKTRACK
         return None
 
-    def _add_to_filter(self, cost: float, residual: float) -> None:
+    def _add_to_filter(self, cost: float, residual: float, barrier: float) -> None:
         if self._filtered == len(self._filter):
             self._filter = np.concatenate((self._filter, self._filter))
-        self._filter[self._filtered, COST], self._filter[self._filtered, RESIDUAL] = cost, residual
+        self._filter[self._filtered] = cost, residual, barrier
         self._filtered += 1
 
     @subroutine

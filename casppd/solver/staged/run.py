@@ -11,8 +11,8 @@ from casppd.solver.staged.curvature import MOST_SADDLES, leave_saddle, pass_infl
 from casppd.solver.staged.descent import Descent
 from casppd.solver.staged.feasibility import Feasibility, reduce_violation
 from casppd.solver.staged.multipliers import HUGE_MULTIPLIER, estimate_multipliers
-from casppd.solver.staged.penalty import LARGE_BIAS, LOOSE, Penalty
-from casppd.solver.staged.progress import Fall, Progress
+from casppd.solver.staged.penalty import BLOCKED, LARGE_BIAS, LOOSE, Penalty
+from casppd.solver.staged.progress import SLIGHT_FALL, Fall, Progress
 from casppd.solver.staged.quadratic import solve_in_one_pass
 from casppd.solver.staged.start import Start, Strategy
 from casppd.solver.state.form import Form
@@ -92,16 +92,16 @@ class StagedRun:
             elif step is not None and self._has_outgrown_scaling():
                 self._rescale()
                 step = self._descend(jump(step.kind))
+            elif self._has_false_multipliers(step is None or self._progress.has_stalled()):
+                self._renewals_left -= 1
+                self._renew_multipliers()
+                step = jump(StepKind.FEASIBILITY)
             elif step is None or self._progress.has_stalled():
                 outcome = self._restore_feasibility(may_pause)
                 if outcome is Feasibility.CREEPING:
                     return Ending.JAMMED
                 if outcome is not Feasibility.RESTORED:
                     return Ending.LEAST_VIOLATION if outcome is Feasibility.STATIONARY else Ending.STALLED
-                step = jump(StepKind.FEASIBILITY)
-            elif self._has_false_multipliers():
-                self._renewals_left -= 1
-                self._renew_multipliers()
                 step = jump(StepKind.FEASIBILITY)
             elif may_pause and self._progress.is_creeping():
                 return Ending.CREEPING
@@ -161,12 +161,15 @@ class StagedRun:
         return False
 
     @subroutine
-    def _has_false_multipliers(self) -> bool:
+    def _has_false_multipliers(self, has_stalled: bool) -> bool:
         """A step on linearised rows that contradict each other makes huge ones, and dependent rows keep them."""
         errors = self.errors
-        are_huge = errors.scaled.multiplier_scaling > HUGE_MULTIPLIER
-        have_exploded = are_huge and self._bias > LARGE_BIAS and not errors.is_feasible
-        return self._renewals_left > 0 and (have_exploded or self._progress.has_stale_multipliers())
+        if self._renewals_left == 0 or errors.scaled.multiplier_scaling <= HUGE_MULTIPLIER:
+            return False
+        if not errors.is_feasible:
+            return self._bias > LARGE_BIAS and self.descent.reach > 0.5
+        is_violation_costly = errors.rows_error > SLIGHT_FALL
+        return self._progress.has_stale_multipliers() or has_stalled and is_violation_costly
 
     @subroutine
     def _has_outgrown_scaling(self) -> bool:
@@ -197,24 +200,29 @@ class StagedRun:
     @kernel
     def _load_penalty(self) -> None:
         self._penalty.load(self._form.omega, self._stage)
-        self.descent.line_search.forget()
         if self._penalty.weight < EPSILON:
             # Rows that so tight a penalty still biases are too ill-conditioned for residuals in double precision.
             self._form.kkt.refine_exactly()
 
     @subroutine
     def _descend(self, last: StepReport) -> StepReport | None:
-        descent, errors, scaled = self.descent, self.errors, self.errors.scaled
+        descent, scaled = self.descent, self.errors.scaled
         if last.trials and self._form.m:
-            # Where the rows hold, a bias matters only once the stage has been solved to its size.
-            goal = FINAL_TAU * self._tol
-            do_rows_hold = errors.violation <= goal and errors.rows_error <= max(goal, errors.stationarity)
-            if self._penalty.steer(0.0 if do_rows_hold else self._bias, descent.reach, scaled.error, descent.point.y):
+            bias = self._bias if self._does_bias_matter() else 0.0
+            if self._penalty.steer(bias, descent.reach, scaled.error, descent.point.y):
                 self._load_penalty()
+            if bias > LARGE_BIAS or descent.reach < BLOCKED:
+                descent.line_search.forget()  # otherwise the penalty is too tight for its reference to matter
         descent.barrier.prepare(scaled.error, scaled.stage_error, self._final_tau())
         step = descent.step(self._stage, 0.0)
         self._bias = min(1.0, descent.bias / scaled.primal) if scaled.primal else 0.0
         return step
+
+    @subroutine
+    def _does_bias_matter(self) -> bool:
+        """Where the rows hold, it does so only once the stage has been solved to its size."""
+        errors, goal = self.errors, FINAL_TAU * self._tol
+        return errors.violation > goal or errors.rows_error > max(goal, errors.stationarity)
 
     @subroutine
     def _final_tau(self) -> float:

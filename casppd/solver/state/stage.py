@@ -41,6 +41,7 @@ class Merit(NamedTuple):
     phi: float
     cost: float
     residual: float
+    barrier: float  # the term of both that tau multiplies
 
 
 @kernel
@@ -52,14 +53,15 @@ def merit(bounds: Bounds, stage: Stage, point: Point) -> Merit:
         if not 1.0 / PRODUCT_RANGE < product < PRODUCT_RANGE:
             logarithm, product = logarithm + np.log(product), 1.0
         linear += stage.damping[k] * gap[k]
-    base = point.f[0] + stage.tau * (linear - logarithm - np.log(product))
+    barrier = linear - logarithm - np.log(product)
+    base = point.f[0] + stage.tau * barrier
     primal = dual = residual = 0.0
     for i in range(len(point.c)):
         shifted, penalty, y = point.c[i] + stage.shift[i], stage.penalty[i], point.y[i]
         primal += shifted * shifted / penalty
         dual += penalty * y * y
         residual += abs(shifted - penalty * y)
-    return Merit(base + primal / 2, base + dual / 2, residual)
+    return Merit(base + primal / 2, base + dual / 2, residual, barrier)
 
 
 @kernel

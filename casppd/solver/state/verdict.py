@@ -39,7 +39,8 @@ def is_conclusive(evidence: Evidence) -> bool:
     if status is not Status.INFEASIBLE or evidence.has_conflict:
         return status is not Status.STALLED
     # A convex problem has one least violation. Any other may have a feasible point beyond the obstacle that was found.
-    return evidence.looks_convex and math.isclose(min(violations), max(violations), rel_tol=SAME_VIOLATION)
+    agreeing = sum(math.isclose(violation, min(violations), rel_tol=SAME_VIOLATION) for violation in violations)
+    return agreeing >= (SEVERAL if evidence.looks_convex else SEVERAL + 1)
 
 
 def is_doubtful(errors: Errors, settings: Settings) -> bool:
