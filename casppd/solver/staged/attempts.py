@@ -129,6 +129,8 @@ class Attempts:
         form, evidence, point = self._form, self._evidence, run.descent.point
         if ending in (Ending.CREEPING, Ending.JAMMED):
             self._paused[run] = ending
+        if ending is Ending.STALLED and not run.errors.is_feasible:
+            evidence.stalled_violations.append(_violation(run))
         if ending is Ending.LEAST_VIOLATION:
             self._infeasible.append(run)
             evidence.has_conflict = rows_conflict(form, self._monitor, point)

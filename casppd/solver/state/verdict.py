@@ -20,8 +20,13 @@ class Evidence:
     has_conflict: bool = False  # a certificate that affine rows and bounds contradict each other
     has_ray: bool = False  # a feasible point far beyond all sizes, at which the objective is far lower
     least_violations: list[float] = field(default_factory=list)  # local minima of the violation of curved rows
+    stalled_violations: list[float] = field(default_factory=list)  # at which runs could get no further
     looks_convex: bool = True  # the violated rows were convex at each of those
     escapes: int = 0  # runs that kept falling along the rows, but did not get as far as a ray
+
+
+def _count_agreeing(violations: list[float], least: float) -> int:
+    return sum(math.isclose(violation, least, rel_tol=SAME_VIOLATION) for violation in violations)
 
 
 def failure_status(evidence: Evidence) -> Status:
@@ -29,7 +34,10 @@ def failure_status(evidence: Evidence) -> Status:
     if evidence.has_feasible_point:
         is_unbounded = evidence.has_ray or evidence.escapes >= SEVERAL
         return Status.DIVERGING if is_unbounded else Status.STALLED
-    is_infeasible = evidence.has_conflict or len(evidence.least_violations) >= SEVERAL
+    # A run that stalls at the same violation as another's local minimum has found that too.
+    least = min(evidence.least_violations, default=math.inf)
+    starts = len(evidence.least_violations) + _count_agreeing(evidence.stalled_violations, least)
+    is_infeasible = evidence.has_conflict or starts >= SEVERAL
     return Status.INFEASIBLE if is_infeasible else Status.STALLED
 
 
@@ -39,7 +47,7 @@ def is_conclusive(evidence: Evidence) -> bool:
     if status is not Status.INFEASIBLE or evidence.has_conflict:
         return status is not Status.STALLED
     # A convex problem has one least violation. Any other may have a feasible point beyond the obstacle that was found.
-    agreeing = sum(math.isclose(violation, min(violations), rel_tol=SAME_VIOLATION) for violation in violations)
+    agreeing = _count_agreeing(violations, min(violations))
     return agreeing >= (SEVERAL if evidence.looks_convex else SEVERAL + 1)
 
 
