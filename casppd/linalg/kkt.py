@@ -15,8 +15,6 @@ from casppd.linalg.symbolic import Orderings, analyse
 
 # Pivot thresholds, tried in turn when a solve is inaccurate. A low one delays few pivots.
 THRESHOLDS = (1e-10, 1e-6, 1e-2)
-# Nearly the highest that always admits a pivot. It keeps J J', whose condition is the square of J's, from being formed.
-EXACT_THRESHOLD = 0.4
 MOST_REFINEMENTS, MOST_EXACT_REFINEMENTS = 6, 20
 SLOWEST_REFINEMENT = 0.5
 SOLUTION_SHARE = 1e-6  # of the solution, to which a residual is relative besides the right side
@@ -176,10 +174,6 @@ class KKTSystem:
         if not len(self._low):
             self._low = np.zeros(self.size)
 
-    @subroutine
-    def _is_refining_exactly(self) -> bool:
-        return len(self._low) > 0
-
     @kernel
     def pivot_more_carefully(self) -> bool:
         """Raise the pivot threshold for later factorisations; False if it is at its highest."""
@@ -195,8 +189,7 @@ class KKTSystem:
         _condense(matrix, self._work)
         self._trusted = False
         most = self.size if even_if_nonconvex else wanted
-        threshold = EXACT_THRESHOLD if self._is_refining_exactly() else THRESHOLDS[self._caution]
-        negatives = self.factorisation.factorise(threshold, most)
+        negatives = self.factorisation.factorise(THRESHOLDS[self._caution], most)
         if negatives == SINGULAR:
             return Inertia.SINGULAR
         return Inertia.CONVEX if negatives == wanted else Inertia.NONCONVEX if negatives > wanted else Inertia.SPOILED
@@ -223,7 +216,7 @@ class KKTSystem:
         matrix, factorisation, residual = self.matrix, self.factorisation, self._work
         copy(right, x)
         _apply_inverse(matrix, factorisation, x)
-        if self._is_refining_exactly():
+        if len(self._low):
             self._refine_exactly(right, x)
             return _error(matrix, self._n, right, x, residual)
         if self._trusted:
