@@ -195,7 +195,7 @@ class KKTSystem:
         return Inertia.CONVEX if negatives == wanted else Inertia.NONCONVEX if negatives > wanted else Inertia.SPOILED
 
     @subroutine
-    def _refine_exactly(self, right: Floats, x: Floats) -> None:
+    def _refine_in_double_double(self, right: Floats, x: Floats) -> None:
         """Where K is ill-conditioned a small residual says little, so this goes on while the corrections shrink."""
         correction, previous = self._work, largest(x)
         for _ in range(MOST_EXACT_REFINEMENTS):
@@ -217,7 +217,7 @@ class KKTSystem:
         copy(right, x)
         _apply_inverse(matrix, factorisation, x)
         if len(self._low):
-            self._refine_exactly(right, x)
+            self._refine_in_double_double(right, x)
             return _error(matrix, self._n, right, x, residual)
         if self._trusted:
             return 0.0

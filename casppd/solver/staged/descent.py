@@ -28,7 +28,7 @@ STRETCH, REACH = 1.5, 0.2  # a centrality corrector aims at STRETCH * length + R
 
 # The projection leaves no curvature where there was a negative one. A step that is this much longer than both the
 # variables' sizes and the violation has gone that way.
-UNCHECKED_STEP = 30.0
+OVERLONG_STEP = 30.0
 WILD_STEP, WILD_TRIALS = 1e5, 4  # times the size of the point; after so many, such a step is damped instead
 PROXIMAL_FACTOR = 10.0
 MOST_RETRIES = 6
@@ -91,7 +91,7 @@ class Descent:
             if not self.convexifier.factorise(proximal):
                 return None
             covered = self._find_direction(stage)
-            if covered is not None and self.convexifier.is_projected and self._is_unchecked():
+            if covered is not None and self.convexifier.is_projected and self._is_overlong():
                 self._begin(stage)
                 if not self.convexifier.shift_instead(proximal):
                     return None
@@ -134,8 +134,8 @@ class Descent:
         )
 
     @subroutine
-    def _is_unchecked(self) -> bool:
-        return self._longest() > UNCHECKED_STEP * max(1.0, largest(self.point.c))
+    def _is_overlong(self) -> bool:
+        return self._longest() > OVERLONG_STEP * max(1.0, largest(self.point.c))
 
     @subroutine
     def _longest(self) -> float:

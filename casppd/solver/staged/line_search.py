@@ -22,7 +22,7 @@ from casppd.solver.state.stage import ROUNDING, Merit, Stage, merit, slopes
 ARMIJO = 1e-4
 BACKTRACK = 0.5
 MOST_TRIALS = 30
-TINY_CHANGE = 1e-11  # a full step that is no longer is taken unseen, since noise in the functions would hide its gain
+TINY_CHANGE = 1e-11  # a full step this short is taken without a test, since noise in the functions hides its gain
 
 MOST_CORRECTIONS = 3
 

@@ -14,6 +14,7 @@ from casppd.solver.state.settings import Settings
 PATIENCE = 15  # steps without progress near a solution; Ipopt's default for acceptable_iter
 WINDOW = 50  # steps, over which a slow trend shows
 WINDOW_GAIN = 0.1  # a run creeps if its error does not fall to this share within a window
+VALLEY_STEP = 0.25  # a Newton step that lowers f counts only this much of a step, since a retry would repeat it
 SLIGHT_FALL = 1e-6  # of the objective, relative to its size
 
 FUTILE_STEPS = 7  # away from the rows, after which a run turns to feasibility alone
@@ -38,8 +39,8 @@ class Progress:
     _idle: int  # near a solution or tiny, and without gain
     _futile: int  # with huge multipliers or hardly any promise for the rows, less the others
     _stale: int  # feasible, but with huge multipliers that balance nothing
-    _without_gain: int
-    _in_window: float
+    _without_gain: int  # in any error or in the objective
+    _in_window: float  # since the error last fell by WINDOW_GAIN
 
     def __init__(self, settings: Settings, is_first_run: bool) -> None:
         self._is_first_run = is_first_run
@@ -96,7 +97,7 @@ class Progress:
             self._window_error = scaled.error
             self._in_window = 0.0
         elif self._is_first_run and gains_on_objective and errors.violation <= tol and step.shift == 0.0:
-            self._in_window += 0.25  # Newton's steps along a valley, which a retry is likely to repeat
+            self._in_window += VALLEY_STEP
         else:
             self._in_window += 1.0
 

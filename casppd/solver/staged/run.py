@@ -86,7 +86,8 @@ class StagedRun:
             if self._has_run_away():
                 return Ending.RAN_AWAY
             if self._progress.has_converged() or step is None and errors.error <= self._tol:
-                if errors.error > self._tol or not self._leave_saddle(step):  # the former under acceptable_iter
+                is_early_answer = errors.error > self._tol  # which acceptable_iter has asked for
+                if is_early_answer or not self._leave_saddle(step):
                     return Ending.SOLVED
                 step = jump(StepKind.NEGATIVE_CURVATURE)
             elif step is not None and self._has_outgrown_scaling():
@@ -220,7 +221,7 @@ class StagedRun:
 
     @subroutine
     def _does_bias_matter(self) -> bool:
-        """Where the rows hold, it does so only once the stage has been solved to its size."""
+        """Once the rows hold, the bias matters only while it causes more error than the gradient does."""
         errors, goal = self.errors, FINAL_TAU * self._tol
         return errors.violation > goal or errors.rows_error > max(goal, errors.stationarity)
 
