@@ -167,8 +167,9 @@ def diagnose(
         rows = list(dict.fromkeys([*dependent, *rows]))[:MOST_LISTED]
     elif status is Status.STALLED:
         message += " Look for noise in the functions, or a tol below their rounding."
-        if not rows and (rows := _curved_rows_with(functions, variables)):
-            message += f" The nonlinear rows that may be to blame are {_names('g', rows)}."
+        if curved := [row for row in _curved_rows_with(functions, variables) if row not in rows]:
+            message += f" The nonlinear rows that may be to blame are {_names('g', curved)}."
+            rows = [*rows, *curved][:MOST_LISTED]
     if violated:
         message += f" Most violated, by up to {largest(violation):.3g}: {_names('g', violated)}."
     if variables:

@@ -50,7 +50,7 @@ def test_tau_rises_with_the_gain_that_the_bounds_block():
 
 
 def test_a_better_guess_starts_with_a_smaller_tau():
-    assert starting_tau(1e-4) < starting_tau(1e-2) < starting_tau(1e3) == FIRST_TAU
+    assert starting_tau(1e-8) < starting_tau(1e-4) < starting_tau(1e6) == FIRST_TAU
 
 
 def test_the_users_tau_is_final():

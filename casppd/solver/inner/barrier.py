@@ -13,7 +13,7 @@ from casppd.compilation import kernel, record
 FIRST_TAU = 0.1
 LARGEST_TAU = 100.0  # a large tau inflates the multipliers, and they the gain
 FINAL_TAU = 0.1  # of the tolerance
-WARM_TAU = 1e-2  # of the square of a guess's error
+START_SHARE = 1e-2  # of what a start has left to gain
 
 GAIN = 0.9  # an error that falls below this share of its lowest value has made progress
 STAGE_SOLVED = 100.0  # times tau
@@ -28,9 +28,14 @@ def final_tau(users_tau: float, tol: float, product_size: float) -> float:
     return users_tau or FINAL_TAU * tol * min(1.0, product_size)
 
 
-def starting_tau(error: float) -> float:
-    """For a point with this error: about the products that one Newton step would leave. The rule may raise it."""
-    return min(FIRST_TAU, WARM_TAU * error**2)
+def starting_tau(gain: float) -> float:
+    """For a start from which the objective can fall by about this much. The rule may raise it."""
+    return min(FIRST_TAU, START_SHARE * gain)
+
+
+def renewed_tau(tau: float, violation: float) -> float:
+    """For a run that begins anew with other multipliers. Gaps must be open for the steps that are to meet the rows."""
+    return min(FIRST_TAU, max(tau, violation))
 
 
 @kernel

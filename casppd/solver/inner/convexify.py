@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from casppd.arrays import Floats, largest
+from casppd.arrays import NOISE, Floats, largest
 from casppd.compilation import kernel, record, subroutine
 from casppd.linalg.kkt import Inertia
 from casppd.solver.inner.quasi_newton import LimitedMemoryBFGS
@@ -15,13 +15,13 @@ from casppd.solver.state.point import Point
 FIRST_SHIFT = 1e-4
 SMALLEST_SHIFT = 1e-20
 LARGEST_SHIFT = 1e30
-FAST_GROWTH = 100.0  # while nothing is known of the shift that is needed
+FAST_GROWTH = 100.0  # of any shift, while nothing is known of the size that it needs
 GROWTH = 8.0
 DECAY = 3.0
 ACCELERATION = 2.0  # of the decay, while each first try succeeds
 
 # Beyond theta = 1 a negative eigenvalue becomes positive, where zero would leave the step unbounded.
-SMALLEST_THETA, LARGEST_THETA = 1e-3, 4.0
+LARGEST_THETA = 4.0
 THETA_DECAY = 2.0
 THETA_GROWTH = THETA_DECAY**2  # so that a try that fails still ends above the last theta
 
@@ -114,7 +114,7 @@ class Convexifier:
 
     @subroutine
     def _try_projection(self, proximal: float) -> bool:
-        theta = max(SMALLEST_THETA, self._last_theta / THETA_DECAY)
+        theta = max(NOISE, self._last_theta / THETA_DECAY)
         first = True
         while self.project(theta):
             if self.is_convex(proximal):

@@ -55,10 +55,11 @@ def aim_at_band(inner: Inner, nu: float, base: Move, primal: float, dual: float,
 
 
 @subroutine
-def set_right_side(bounds: Bounds, inner: Inner, target: Floats) -> None:
+def set_right_side(bounds: Bounds, inner: Inner, target: Floats, nu: float, damping: Floats) -> None:
+    """The damping has the weight of the barrier that it holds back."""
     copy(inner.free, inner.right)
     for k in range(len(target)):
-        inner.right[bounds.variable[k]] += bounds.sign[k] * target[k] * inner.per_gap[k]
+        inner.right[bounds.variable[k]] += bounds.sign[k] * (target[k] * inner.per_gap[k] - nu * damping[k])
 
 
 @subroutine

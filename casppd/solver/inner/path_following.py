@@ -6,7 +6,7 @@ import numpy as np
 
 from casppd.arrays import NOISE
 from casppd.compilation import kernel, subroutine
-from casppd.solver.inner.barrier import FINAL_TAU, LARGEST_RISE, predicted_tau, tau_for_gain
+from casppd.solver.inner.barrier import FINAL_TAU, predicted_tau, tau_for_gain
 from casppd.solver.inner.convexify import FAST_GROWTH
 from casppd.solver.inner.moves import Move
 from casppd.solver.inner.subproblem import Subproblem
@@ -15,6 +15,7 @@ from casppd.solver.state.point import Point
 
 MARGIN = 0.01  # line 23
 CENTRED_GRADIENT = 0.25  # line 3
+CENTRING_GROWTH = 10.0  # of nu, until line 3 holds
 CENTRING_STEPS = 10  # line 6
 PATIENCE = 5  # steps at the final tau without progress, which mean that rounding has the last word
 SMALLEST_DUAL_SHIFT = 1e-19
@@ -44,7 +45,7 @@ def start_at_centre(form: Form, point: Point, subproblem: Subproblem) -> bool:
     pull = math.hypot(np.linalg.norm(inner.free[bounds.variable] * inner.gap), np.linalg.norm(inner.free[n:]))
     nu = 1.0
     while pull >= CENTRED_GRADIENT * nu and nu < math.inf:
-        nu *= LARGEST_RISE
+        nu *= CENTRING_GROWTH
     inner.mu[:] = nu / inner.gap
     for _ in range(CENTRING_STEPS):
         subproblem.linearise()

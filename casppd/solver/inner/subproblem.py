@@ -97,7 +97,7 @@ class Subproblem:
     def load_residual(self) -> None:
         """Of F (Section 4.4), at the inner point."""
         form, point, stage, shift = self._form, self._point, self.stage, self.shift
-        x, free, n, m, bounds = self.inner.x, self.inner.free, len(point.z), len(point.c), form.bounds
+        x, free, n, m = self.inner.x, self.inner.free, len(point.z), len(point.c)
         for j in range(n):
             free[j] = -form.gradient[j]
         for j in range(n if shift else 0):
@@ -107,16 +107,6 @@ class Subproblem:
         for i in range(n + m, len(x)):
             free[i] = -self._kkt.diagonal[i] * x[i]
         subtract_product(self._kkt.matrix, n, x, free)
-        for k in range(len(bounds.variable)):
-            free[bounds.variable[k]] -= stage.tau * stage.damping[k] * bounds.sign[k]
-
-    @kernel
-    def change_tau(self, tau: float) -> None:
-        """Of the stage, and in the residual that has been loaded."""
-        stage, bounds = self.stage, self._form.bounds
-        for k in range(len(bounds.variable)):
-            self.inner.free[bounds.variable[k]] -= (tau - stage.tau) * stage.damping[k] * bounds.sign[k]
-        stage.tau = tau
 
     @kernel
     def linearise(self) -> None:
@@ -137,7 +127,7 @@ class Subproblem:
         copy(inner.free, right)
         dual = primal = centrality = total = 0.0
         for k in range(len(inner.gap)):
-            right[bounds.variable[k]] += bounds.sign[k] * inner.mu[k]
+            right[bounds.variable[k]] += bounds.sign[k] * (inner.mu[k] - nu * self.stage.damping[k])
             centrality = max(centrality, abs(inner.gap[k] * inner.mu[k] - nu))
             total += inner.gap[k] * inner.mu[k]
         for j in range(n):
@@ -198,8 +188,8 @@ class Subproblem:
         return self._second_move if base is self._first_move else self._first_move
 
     @kernel
-    def _to_target(self, move: Move, margin: float) -> Move | None:
-        set_right_side(self._form.bounds, self.inner, move.target)
+    def _to_target(self, move: Move, nu: float, margin: float) -> Move | None:
+        set_right_side(self._form.bounds, self.inner, move.target, nu, self.stage.damping)
         if not self.solve(self.inner.right, move.x):
             return None
         finish(self._form.bounds, self.inner, move, margin)
@@ -209,19 +199,19 @@ class Subproblem:
     def aim(self, nu: float, margin: float) -> Move | None:
         """The Newton step towards F_nu = 0, as far as it leaves `margin` of each gap."""
         fill(self._first_move.target, nu)
-        return self._to_target(self._first_move, margin)
+        return self._to_target(self._first_move, nu, margin)
 
     @kernel
     def correct(self, nu: float, margin: float, base: Move, share: float) -> Move | None:
         """The Newton step that anticipates this share of the base's second-order term (Mehrotra 1992)."""
         aim_at_second_order(nu, base, share, self._other_move(base))
-        return self._to_target(self._other_move(base), margin)
+        return self._to_target(self._other_move(base), nu, margin)
 
     @kernel
     def recentre(self, nu: float, margin: float, base: Move, primal: float, dual: float) -> Move | None:
         """Correct the base so that these longer lengths would leave every product near nu (Gondzio 1996)."""
         aim_at_band(self.inner, nu, base, primal, dual, self._other_move(base))
-        return self._to_target(self._other_move(base), margin)
+        return self._to_target(self._other_move(base), nu, margin)
 
     @kernel
     def advance(self, move: Move, primal: float, dual: float) -> None:

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from casppd.arrays import Floats
 from casppd.solver.staged.certificates import (
     examine_escape,
     is_escaping,
@@ -30,6 +31,11 @@ def _violation(run: StagedRun) -> float:
     return float(np.linalg.norm(run.descent.point.c / run.errors.units.row))
 
 
+def _variables(run: StagedRun) -> Floats:
+    """In the user's units."""
+    return run.descent.point.z * run.errors.units.variable
+
+
 def _rank(run: StagedRun) -> tuple[bool, float]:
     """The lowest feasible run first, and then the least infeasible."""
     return (False, run.descent.point.f[1]) if run.errors.is_feasible else (True, _violation(run))
@@ -44,6 +50,7 @@ class Attempts:
         self._paused: dict[StagedRun, Ending] = {}
         self._infeasible: list[StagedRun] = []
         self._escaped: list[StagedRun] = []
+        self._doubtful: list[StagedRun] = []
 
     def solve(self) -> Status:
         """Leaves the point to return in monitor.best."""
@@ -52,6 +59,9 @@ class Attempts:
             if ending is Ending.SOLVED and not is_doubtful(run.errors, monitor.settings):
                 monitor.keep(run.descent.point, run.errors)
                 return Status.SOLVED
+            if ending is Ending.SOLVED and self._confirms_doubtful_point(run):
+                monitor.keep(run.descent.point, run.errors)
+                return Status.ACCEPTABLE
             self._gather_evidence(run, ending)
             if is_conclusive(self._evidence) or run not in self._paused and self._has_acceptable_point():
                 break
@@ -89,8 +99,6 @@ class Attempts:
             form.set_units(self._units)
             yield cold_start(form, monitor, form.guess), RELAXED
         if not self._has_feasible_point():
-            yield self._distant_start(random), RELAXED
-        if not self._has_feasible_point():
             yield self._start_on_rows(), BOLD
 
     def _start_on_rows(self) -> Start | None:
@@ -117,16 +125,22 @@ class Attempts:
         best = self._monitor.best_errors
         return best is not None and best.is_acceptable and not is_doubtful(best, self._monitor.settings)
 
+    def _confirms_doubtful_point(self, run: StagedRun) -> bool:
+        """Runs that differ all reach a minimum that rounding blurs, but each stops elsewhere beside a singularity."""
+        x = _variables(run)
+        sizes = self._form.sizes
+        reach = CLEAR * np.maximum(sizes.variable, np.abs(x - sizes.origin))
+        return any((np.abs(_variables(other) - x) <= reach).all() for other in self._doubtful)
+
     def _is_worth_resuming(self, run: StagedRun) -> bool:
-        best = self._monitor.best_errors
-        if best is not None and best.error <= self._monitor.settings.tol:
-            return False
         if failure_status(self._evidence) is Status.INFEASIBLE:
             return _violation(run) < min(map(_violation, self._infeasible))
         return True
 
     def _gather_evidence(self, run: StagedRun, ending: Ending) -> None:
         form, evidence, point = self._form, self._evidence, run.descent.point
+        if ending is Ending.SOLVED:
+            self._doubtful.append(run)
         if ending in (Ending.CREEPING, Ending.JAMMED):
             self._paused[run] = ending
         if ending is Ending.STALLED and not run.errors.is_feasible:

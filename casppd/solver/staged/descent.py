@@ -10,8 +10,8 @@ from casppd.solver.inner.convexify import FAST_GROWTH, FIRST_SHIFT, Convexifier
 from casppd.solver.inner.moves import BAND, Move
 from casppd.solver.inner.path_following import SHORT_STEP, corrected, margin_for
 from casppd.solver.inner.subproblem import Subproblem
-from casppd.solver.staged.line_search import MOST_TRIALS, LineSearch
-from casppd.solver.state.form import Form, present_size
+from casppd.solver.staged.line_search import LineSearch
+from casppd.solver.state.form import Form, distance_travelled
 from casppd.solver.state.monitor import Monitor, StepReport
 from casppd.solver.state.point import Point, new_point
 from casppd.solver.state.stage import Stage
@@ -29,7 +29,6 @@ STRETCH, REACH = 1.5, 0.2  # a centrality corrector aims at STRETCH * length + R
 # The projection leaves no curvature where there was a negative one. A step that is this much longer than both the
 # variables' sizes and the violation has gone that way.
 OVERLONG_STEP = 30.0
-WILD_STEP, WILD_TRIALS = 1e5, 4  # times the size of the point; after so many, such a step is damped instead
 PROXIMAL_FACTOR = 10.0
 MOST_RETRIES = 6
 
@@ -57,7 +56,6 @@ class Descent:
     bias: float  # the most that its penalty would have left of a linearised row
     proximal: float  # a shift that grows after short steps, like a shrinking trust region
     _most_correctors: int
-    _searched_tau: float  # that of the last line search
 
     def __init__(self, form: Form, monitor: Monitor, point: Point, may_project: bool = True) -> None:
         self.form, self.monitor, self.point = form, monitor, point
@@ -74,7 +72,6 @@ class Descent:
         self.line_search.forget()
         self.proximal = self.bias = 0.0
         self.reach = 1.0
-        self._searched_tau = barrier.tau
 
     @kernel
     def accept_trial(self) -> None:
@@ -110,11 +107,7 @@ class Descent:
 
     @subroutine
     def _search(self, stage: Stage, covered: _Covered) -> StepReport | None:
-        self.line_search.change_tau(self._searched_tau, stage.tau)
-        self._searched_tau = stage.tau
-        # If little of a wild step is good, it has come from a nearly singular matrix, and points anywhere.
-        is_wild = self.proximal == 0.0 and self._longest() > WILD_STEP
-        accepted = self.line_search.search(self.point, stage, self.trial, WILD_TRIALS if is_wild else MOST_TRIALS)
+        accepted = self.line_search.search(self.point, stage, self.trial)
         if accepted is None:
             return None
         if accepted.alpha < SHORT_STEP:
@@ -135,16 +128,12 @@ class Descent:
 
     @subroutine
     def _is_overlong(self) -> bool:
-        return self._longest() > OVERLONG_STEP * max(1.0, largest(self.point.c))
-
-    @subroutine
-    def _longest(self) -> float:
-        """The step's largest entry, relative to its variable's size."""
         form, step, z = self.form, self.subproblem.direction.step, self.point.z
         longest = 0.0
         for j in range(len(z)):
-            longest = max(longest, abs(step[j]) / present_size(form.sizes, form.units, z, j))
-        return longest
+            size = max(1.0, distance_travelled(form.sizes, form.units, z, j))
+            longest = max(longest, abs(step[j]) / size)
+        return longest > OVERLONG_STEP * max(1.0, largest(self.point.c))
 
     @subroutine
     def _find_direction(self, stage: Stage) -> _Covered | None:
@@ -194,7 +183,7 @@ class Descent:
             total += point.gap[k] * point.mu[k]
         gain = subproblem.cost_of_violation(predictor) + subproblem.promise(predictor)
         blocked_gain = (1.0 - predictor.primal) * gain
-        subproblem.change_tau(self.barrier.choose(total / len(point.gap), predictor.mean_product, blocked_gain))
+        stage.tau = self.barrier.choose(total / len(point.gap), predictor.mean_product, blocked_gain)
 
     @subroutine
     def _take_newton_step(self, stage: Stage, refactorise: bool) -> _Covered | None:

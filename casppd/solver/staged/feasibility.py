@@ -1,11 +1,12 @@
 """Stages without the objective: they restore feasibility, or find the point of least violation."""
 
 import enum
+import math
 
 import numpy as np
 
 from casppd.arrays import Floats, largest
-from casppd.solver.inner.barrier import Barrier, final_tau
+from casppd.solver.inner.barrier import Barrier, final_tau, starting_tau
 from casppd.solver.staged.curvature import MOST_SADDLES, leave_saddle
 from casppd.solver.staged.descent import Descent
 from casppd.solver.staged.progress import PATIENCE, SLIGHT_FALL, WINDOW
@@ -14,8 +15,8 @@ from casppd.solver.state.monitor import Monitor, StepKind
 from casppd.solver.state.optimality import CLEAR, OptimalityTest
 from casppd.solver.state.point import Point, push_inside
 from casppd.solver.state.stage import Stage
+from casppd.solver.state.verdict import SAME_VIOLATION
 
-TAU_PER_VIOLATION = 1e-2
 PUSH_PER_VIOLATION = 1e-3
 STATIONARY = 1e-7
 
@@ -66,7 +67,7 @@ class _Phase:
     def __init__(self, descent: Descent, test: OptimalityTest, weight: Floats) -> None:
         self._descent, self._test, self._weight = descent, test, weight
         point = descent.point
-        tau = TAU_PER_VIOLATION * min(1.0, max(largest(point.c), STATIONARY))
+        tau = starting_tau(min(1.0, max(largest(point.c), STATIONARY)))
         # The damping is strong, since no objective holds a variable with one bound back.
         self._stage = Stage(np.empty(len(weight)), tau, 1.0 / (point.gap + 1.0))
         self._weigh()
@@ -85,9 +86,9 @@ class _Phase:
 
     def run(self, reduction: float, may_pause: bool) -> Feasibility:
         descent, stage, monitor = self._descent, self._stage, self._descent.monitor
-        lowest = halved = self._violation()
+        lowest = before_window = self._violation()
         goal = reduction * lowest
-        saddles = without_gain = without_halving = 0
+        saddles = without_gain = in_window = 0
         while True:
             step = descent.step(stage, stage.tau)
             point = descent.point
@@ -101,7 +102,7 @@ class _Phase:
                 return Feasibility.RESTORED
 
             without_gain += 1
-            without_halving += 1
+            in_window += 1
             if violation < (1.0 - SLIGHT_FALL) * lowest:
                 lowest, without_gain = violation, 0
             size = min(1.0, largest(point.c))
@@ -113,9 +114,13 @@ class _Phase:
                 saddles += 1
                 without_gain = 0
                 self._weigh()
-            elif violation < halved / 2:
-                halved, without_halving = violation, 0
+            elif violation < before_window / 2:
+                before_window, in_window = violation, 0
                 self._weigh()
-            elif may_pause and without_halving >= WINDOW:
-                return Feasibility.CREEPING
+            elif in_window >= WINDOW:
+                if may_pause:
+                    return Feasibility.CREEPING
+                if math.isclose(violation, before_window, rel_tol=SAME_VIOLATION):
+                    return Feasibility.STALLED
+                before_window, in_window = violation, 0
             descent.barrier.prepare(error, errors.scaled.stage_error, final_tau(0.0, STATIONARY, size / 2))

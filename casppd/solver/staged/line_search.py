@@ -30,7 +30,8 @@ RESIDUAL_GROWTH = 3.0  # in one relaxed step; after the paper's Condition 2
 PRICE = 100.0  # times the largest multiplier, at most, for each unit of residual
 FILTER_MARGIN = 1e-5
 RESIDUAL_RANGE = 1e4  # above and below the first residual: too infeasible, and nearly feasible
-COST, RESIDUAL, BARRIER = COLUMNS = range(3)  # of the filter
+# The filter keeps the barrier term apart, so that its entries hold for any tau. Without them the steps could cycle.
+PLAIN_COST, RESIDUAL, BARRIER = COLUMNS = range(3)
 
 
 class Accepted(NamedTuple):
@@ -52,6 +53,24 @@ def _is_worth_it(here: Merit, there: Merit, trial: Point) -> bool:
     """A lower residual justifies a rise of the cost by about the multipliers times that residual, and no other."""
     rise = there.cost - here.cost - ROUNDING * abs(there.cost)
     return rise <= PRICE * here.residual or rise <= PRICE * here.residual * largest(trial.y)
+
+
+@subroutine
+def _fit_slacks(form: Form, stage: Stage, trial: Point) -> None:
+    """Let each slack that is well inside its bounds follow its row, so that an inactive row cannot shorten the step."""
+    bounds, matrix = form.bounds, form.kkt.matrix
+    first = 0  # of the slack's one or two bounds
+    for entry in matrix.singleton:
+        i, j = matrix.row[entry] - form.n, matrix.column[entry]
+        while bounds.variable[first] < j:
+            first += 1
+        last = first + 1 if bounds.width[first] < np.inf else first
+        residual = trial.c[i] + stage.shift[i] - stage.penalty[i] * trial.y[i]
+        if abs(residual) < min(trial.gap[first], trial.gap[last]) / 2:
+            trial.z[j] += residual
+            trial.c[i] -= residual
+            for k in range(first, last + 1):
+                trial.gap[k] += bounds.sign[k] * residual
 
 
 @record
@@ -80,16 +99,8 @@ class LineSearch:
 
     @kernel
     def forget(self) -> None:
-        """The stage has changed, and earlier values no longer compare."""
+        """The penalty has changed, and earlier values no longer compare."""
         self._filtered = 0
-
-    @kernel
-    def change_tau(self, old: float, new: float) -> None:
-        """A lower tau begins a new stage. Under a higher one the filter stays, or the steps could cycle."""
-        if new < old:
-            self.forget()
-        for k in range(self._filtered):
-            self._filter[k, COST] += (new - old) * self._filter[k, BARRIER]
 
     @kernel
     def descends(self, point: Point, stage: Stage) -> bool:
@@ -101,17 +112,18 @@ class LineSearch:
         return self._slope < 0.0
 
     @kernel
-    def search(self, point: Point, stage: Stage, trial: Point, most_trials: int) -> Accepted | None:
+    def search(self, point: Point, stage: Stage, trial: Point) -> Accepted | None:
         """Leave an acceptable point in `trial`, with the form differentiated there."""
         form, direction = self._form, self._subproblem.direction
         here = merit(form.bounds, stage, point)
         self._first_residual = self._first_residual or max(1.0, here.residual)
         alpha = 1.0
-        for trials in range(1, most_trials + 1):
+        for trials in range(1, MOST_TRIALS + 1):
             change = move(form.bounds, point, direction, alpha, stage.tau, trial)
             if change <= ROUNDING and trials > 1:
                 break
             if form.evaluate(trial):
+                _fit_slacks(form, stage, trial)
                 there = merit(form.bounds, stage, trial)
                 is_tiny = trials == 1 and change <= TINY_CHANGE
                 kind = StepKind.TINY if is_tiny else self._verdict(here, there, alpha, trial)
@@ -121,24 +133,25 @@ class LineSearch:
                 if kind is not StepKind.REFUSED:
                     if form.differentiate(trial):
                         if kind is StepKind.FILTER:
-                            self._add_to_filter(here.cost, here.residual, here.barrier)
+                            self._add_to_filter(here.cost - stage.tau * here.barrier, here.residual, here.barrier)
                         return Accepted(alpha, change, trials, kind, is_corrected)
                     form.differentiate(point)
             self._monitor.check_clock()
             alpha *= BACKTRACK
         return None
 
-    def _add_to_filter(self, cost: float, residual: float, barrier: float) -> None:
+    def _add_to_filter(self, plain_cost: float, residual: float, barrier: float) -> None:
         if self._filtered == len(self._filter):
             self._filter = np.concatenate((self._filter, self._filter))
-        self._filter[self._filtered] = cost, residual, barrier
+        self._filter[self._filtered] = plain_cost, residual, barrier
         self._filtered += 1
 
     @subroutine
     def _passes_filter(self, there: Merit) -> bool:
-        passes = True
+        tau, passes = self._subproblem.stage.tau, True
         for k in range(self._filtered):
-            passes &= _improves_on(self._filter[k, COST], self._filter[k, RESIDUAL], there)
+            cost = self._filter[k, PLAIN_COST] + tau * self._filter[k, BARRIER]
+            passes &= _improves_on(cost, self._filter[k, RESIDUAL], there)
         return passes
 
     @kernel
@@ -178,6 +191,7 @@ class LineSearch:
             move(form.bounds, point, self._corrected, 1.0, stage.tau, trial)
             if not form.evaluate(trial):
                 break
+            _fit_slacks(form, stage, trial)
             there = merit(form.bounds, stage, trial)
             kind = self._verdict(here, there, 1.0, trial)
             if kind is not StepKind.REFUSED or there.residual > GAIN * residual:

@@ -21,6 +21,11 @@ LARGE_BIAS = 0.1  # of the violation
 BLOCKED = 0.03  # the share of a step that the bounds allow
 
 
+def renewed_weight(violation: float) -> float:
+    """After linearised rows have contradicted each other: such that what they leave makes multipliers of order one."""
+    return min(1.0, max(TIGHT, violation))
+
+
 @record
 class Penalty:
     weight: float

@@ -1,11 +1,11 @@
 """Judging a run of iterates. `record` takes in each one, and the predicates only read."""
 
 import math
+from typing import NamedTuple
 
 from casppd.arrays import NOISE
-from casppd.compilation import kernel, record
+from casppd.compilation import kernel, record, subroutine
 from casppd.solver.inner.barrier import GAIN
-from casppd.solver.staged.multipliers import HUGE_MULTIPLIER
 from casppd.solver.staged.penalty import BLOCKED
 from casppd.solver.state.monitor import StepReport
 from casppd.solver.state.optimality import USERS_TOLERANCE, Errors
@@ -18,6 +18,21 @@ VALLEY_STEP = 0.25  # a Newton step that lowers f counts only this much of a ste
 SLIGHT_FALL = 1e-6  # of the objective, relative to its size
 
 FUTILE_STEPS = 7  # away from the rows, after which a run turns to feasibility alone
+EXPLODED = 1e3  # Ipopt's s_d, where the multipliers are far larger than any gradient
+
+
+class _Gains(NamedTuple):
+    """What an iterate has clearly lowered."""
+
+    error: bool
+    scaled_error: bool
+    rows: bool
+    objective: bool
+
+
+@subroutine
+def has_huge_multipliers(errors: Errors) -> bool:
+    return errors.scaled.multiplier_scaling > EXPLODED
 
 
 @record
@@ -32,7 +47,7 @@ class Progress:
     _scaled_error: float
     _primal: float
     _objective: float
-    _window_error: float
+    _window_error: float  # this one at its last fall by WINDOW_GAIN
     # Counts of steps.
     _acceptable: int  # in a row
     _polishing: int  # at a solution, since it last gained on the rows
@@ -40,7 +55,7 @@ class Progress:
     _futile: int  # with huge multipliers or hardly any promise for the rows, less the others
     _stale: int  # feasible, but with huge multipliers that balance nothing
     _without_gain: int  # in any error or in the objective
-    _in_window: float  # since the error last fell by WINDOW_GAIN
+    _in_window: float  # since the window's error was set
 
     def __init__(self, settings: Settings, is_first_run: bool) -> None:
         self._is_first_run = is_first_run
@@ -54,52 +69,70 @@ class Progress:
     @kernel
     def record(self, errors: Errors, objective: float, step: StepReport, promised: float) -> None:
         """The step has `promised` to remove this share of the violation."""
-        scaled, tol = errors.scaled, self._tol
-        gains_on_error = errors.error < self._error / 2
-        gains_on_scaled_error = scaled.error < GAIN * self._scaled_error
-        gains_on_rows = scaled.primal < (0.5 if errors.is_feasible else GAIN) * self._primal
-        gains_on_objective = objective < self._objective - SLIGHT_FALL * errors.size / errors.units.objective
-        if gains_on_error:
-            self._error = errors.error
-        if gains_on_scaled_error:
-            self._scaled_error = scaled.error
-        if gains_on_rows:
-            self._primal = scaled.primal
-        if gains_on_objective:
-            self._objective = objective
+        gains = self._note_gains(errors, objective)
+        self._count_near_solution(errors, step, gains)
+        self._count_jams(errors, gains, promised)
+        self._count_window(errors, step, gains)
+        has_gained = gains.error or gains.scaled_error or gains.rows or gains.objective
+        self._without_gain = 0 if has_gained else self._without_gain + 1
 
-        # Near a solution.
-        is_refining = gains_on_rows and errors.own_error > tol
-        converges = gains_on_error or is_refining
+    @subroutine
+    def _note_gains(self, errors: Errors, objective: float) -> _Gains:
+        scaled = errors.scaled
+        gains = _Gains(
+            error=errors.error < self._error / 2,
+            scaled_error=scaled.error < GAIN * self._scaled_error,
+            rows=scaled.primal < (0.5 if errors.is_feasible else GAIN) * self._primal,
+            objective=objective < self._objective - SLIGHT_FALL * errors.size / errors.units.objective,
+        )
+        if gains.error:
+            self._error = errors.error
+        if gains.scaled_error:
+            self._scaled_error = scaled.error
+        if gains.rows:
+            self._primal = scaled.primal
+        if gains.objective:
+            self._objective = objective
+        return gains
+
+    @subroutine
+    def _count_near_solution(self, errors: Errors, step: StepReport, gains: _Gains) -> None:
+        tol = self._tol
+        is_refining = gains.rows and errors.own_error > tol
+        converges = gains.error or is_refining
         is_tiny = step.trials > 0 and step.change <= NOISE
         has_settled = is_tiny and not converges and errors.users_gradient <= USERS_TOLERANCE * tol
-        is_near = errors.is_acceptable or self._idle > 0 and errors.is_feasible and not gains_on_objective
+        is_near = errors.is_acceptable or self._idle > 0 and errors.is_feasible and not gains.objective
         self._is_solution = errors.error <= tol
         self._is_polished = errors.own_error <= tol or has_settled
         self._acceptable = self._acceptable + 1 if errors.is_acceptable else 0
         self._polishing = self._polishing + 1 if self._is_solution and not is_refining else 0
         self._idle = self._idle + 1 if (is_near or is_tiny) and not converges else 0
 
-        # Jams.
-        has_huge_multipliers = scaled.multiplier_scaling > HUGE_MULTIPLIER
-        is_futile = (promised < BLOCKED or has_huge_multipliers) and not errors.is_feasible
-        is_stale = has_huge_multipliers and errors.is_feasible and errors.stationarity > 0.5
-        if gains_on_rows:
+    @subroutine
+    def _count_jams(self, errors: Errors, gains: _Gains, promised: float) -> None:
+        is_futile = (promised < BLOCKED or has_huge_multipliers(errors)) and not errors.is_feasible
+        if gains.rows:
             self._futile = 0
         else:
             self._futile = self._futile + 1 if is_futile else max(0, self._futile - 1)
+        is_stale = has_huge_multipliers(errors) and errors.is_feasible and errors.stationarity > 0.5
         self._stale = self._stale + 1 if is_stale else 0
 
-        # In the long run.
-        gains = converges or gains_on_rows or gains_on_objective or gains_on_scaled_error
-        self._without_gain = 0 if gains else self._without_gain + 1
-        if scaled.error < WINDOW_GAIN * self._window_error:
-            self._window_error = scaled.error
+    @subroutine
+    def _count_window(self, errors: Errors, step: StepReport, gains: _Gains) -> None:
+        if errors.scaled.error < WINDOW_GAIN * self._window_error:
+            self._window_error = errors.scaled.error
             self._in_window = 0.0
-        elif self._is_first_run and gains_on_objective and errors.violation <= tol and step.shift == 0.0:
+        elif self._is_first_run and gains.objective and step.shift == 0.0:
             self._in_window += VALLEY_STEP
         else:
             self._in_window += 1.0
+
+    def continue_window(self, earlier: "Progress", errors: Errors) -> None:
+        """Another scaling changes the errors, but is no progress."""
+        self._window_error = errors.scaled.error
+        self._in_window = earlier._in_window
 
     @kernel
     def has_converged(self) -> bool:

@@ -6,13 +6,14 @@ import numpy as np
 
 from casppd.arrays import EPSILON, NOISE, fill, largest
 from casppd.compilation import kernel, record, subroutine
-from casppd.solver.inner.barrier import FINAL_TAU, FIRST_TAU, WARM_TAU, Barrier, final_tau, starting_tau
+from casppd.solver.inner.barrier import FINAL_TAU, FIRST_TAU, Barrier, final_tau, renewed_tau
+from casppd.solver.inner.path_following import SHORT_STEP
 from casppd.solver.staged.curvature import MOST_SADDLES, leave_saddle, pass_inflection
 from casppd.solver.staged.descent import Descent
 from casppd.solver.staged.feasibility import Feasibility, reduce_violation
 from casppd.solver.staged.multipliers import HUGE_MULTIPLIER, estimate_multipliers
-from casppd.solver.staged.penalty import BLOCKED, LARGE_BIAS, LOOSE, Penalty
-from casppd.solver.staged.progress import SLIGHT_FALL, Fall, Progress
+from casppd.solver.staged.penalty import BLOCKED, LARGE_BIAS, Penalty, renewed_weight
+from casppd.solver.staged.progress import SLIGHT_FALL, Fall, Progress, has_huge_multipliers
 from casppd.solver.staged.quadratic import solve_in_one_pass
 from casppd.solver.staged.start import Start, Strategy
 from casppd.solver.state.form import Form
@@ -93,11 +94,11 @@ class StagedRun:
             elif step is not None and self._has_outgrown_scaling():
                 self._rescale()
                 step = self._descend(jump(step.kind))
-            elif self._has_false_multipliers(step is None or self._progress.has_stalled()):
+            elif self._has_false_multipliers(self._is_stuck(step)):
                 self._renewals_left -= 1
                 self._renew_multipliers()
                 step = jump(StepKind.FEASIBILITY)
-            elif step is None or self._progress.has_stalled():
+            elif step is None or self._is_stuck(step):
                 outcome = self._restore_feasibility(may_pause)
                 if outcome is Feasibility.CREEPING:
                     return Ending.JAMMED
@@ -162,15 +163,27 @@ class StagedRun:
         return False
 
     @subroutine
-    def _has_false_multipliers(self, has_stalled: bool) -> bool:
-        """A step on linearised rows that contradict each other makes huge ones, and dependent rows keep them."""
+    def _do_rows_contradict(self) -> bool:
+        """Whether the last step could not meet the linearised rows, although its multipliers exploded."""
+        is_unmet = self._bias > LARGE_BIAS and not self.errors.is_feasible
+        return self._is_exact and is_unmet and has_huge_multipliers(self.errors)
+
+    @subroutine
+    def _is_stuck(self, step: StepReport | None) -> bool:
+        if step is None or self._progress.has_stalled():
+            return True
+        return step.alpha_primal < SHORT_STEP and self._do_rows_contradict()
+
+    @subroutine
+    def _has_false_multipliers(self, is_stuck: bool) -> bool:
+        """A step past a singular point makes huge ones, and dependent rows keep them."""
         errors = self.errors
-        if self._renewals_left == 0 or errors.scaled.multiplier_scaling <= HUGE_MULTIPLIER:
+        if self._renewals_left == 0 or not has_huge_multipliers(errors):
             return False
         if not errors.is_feasible:
-            return self._bias > LARGE_BIAS and self.descent.reach > 0.5
+            return self._do_rows_contradict() and not is_stuck
         is_violation_costly = errors.rows_error > SLIGHT_FALL
-        return self._progress.has_stale_multipliers() or has_stalled and is_violation_costly
+        return self._progress.has_stale_multipliers() or is_stuck and is_violation_costly
 
     @subroutine
     def _has_outgrown_scaling(self) -> bool:
@@ -179,14 +192,13 @@ class StagedRun:
         return is_outgrown and self._rescalings_left > 0
 
     def _rescale(self) -> None:
-        form, point, old = self._form, self.descent.point, self._form.units
+        form, point, earlier = self._form, self.descent.point, self._progress
         self._rescalings_left -= 1
         form.rescale(point)
         self.descent = Descent(form, self._monitor, point, self._strategy.is_bold)
-        tau = min(FIRST_TAU, self._stage.tau * max(1.0, form.units.objective / old.objective))
-        np.maximum(point.mu, WARM_TAU * tau / point.gap, out=point.mu)
-        self._begin_stages(tau, self._strategy.penalty, keep_multipliers=False)
+        self._begin_stages(FIRST_TAU, self._strategy.penalty, keep_multipliers=False)
         self.errors = self._test.measure(point, self._stage)
+        self._progress.continue_window(earlier, self.errors)
 
     def _begin_stages(self, tau: float, penalty: float, keep_multipliers: bool) -> None:
         form, point = self._form, self.descent.point
@@ -254,9 +266,8 @@ class StagedRun:
         self._saddles += 1
         self._monitor.disprove_best()
         point = descent.point
-        tau = starting_tau(FIRST_TAU)  # the way down is a short one, and a large barrier would undo it
-        np.maximum(point.mu, tau / np.maximum(point.gap, 1.0), out=point.mu)
-        self._begin_stages(tau, self._strategy.penalty, keep_multipliers=True)
+        np.maximum(point.mu, FIRST_TAU / np.maximum(point.gap, 1.0), out=point.mu)
+        self._begin_stages(FIRST_TAU, self._strategy.penalty, keep_multipliers=True)
         return True
 
     def _restore_feasibility(self, may_pause: bool) -> Feasibility:
@@ -275,8 +286,8 @@ class StagedRun:
 
     def _renew_multipliers(self) -> None:
         form, point = self._form, self.descent.point
-        tau = min(FIRST_TAU, max(self._stage.tau, self.errors.scaled.primal))
+        tau = renewed_tau(self._stage.tau, self.errors.scaled.primal)
         point.mu[:] = np.minimum(tau / point.gap, HUGE_MULTIPLIER)
         estimate_multipliers(form, self._monitor, point)
         self.descent = Descent(form, self._monitor, point, self._strategy.is_bold)
-        self._begin_stages(tau, min(self._strategy.penalty, LOOSE), keep_multipliers=False)
+        self._begin_stages(tau, renewed_weight(largest(point.c)), keep_multipliers=False)

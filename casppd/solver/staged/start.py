@@ -87,6 +87,6 @@ def warm_start(form: Form, monitor: Monitor, test: OptimalityTest) -> Start | No
     if errors.error <= settings.tol:
         _centre(form.bounds, point, floor * WARM_PUSH, 0.0)
         return Start(point, floor, is_warm=True)
-    tau = max(floor, min(starting_tau(errors.scaled.error), settings.warm_tau))
+    tau = max(floor, min(starting_tau(errors.scaled.error**2), settings.warm_tau))
     _centre(form.bounds, point, tau, math.sqrt(tau))
     return Start(point, tau, is_warm=True) if form.evaluate(point) and form.differentiate(point) else None

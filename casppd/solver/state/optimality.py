@@ -262,7 +262,8 @@ class OptimalityTest:
         is_feasible = violation <= strict.tol or is_nearly_feasible
 
         # A steep inequality with a multiplier is to be active in the user's units too.
-        product_size = min(sizes.own_size, max(1.0 / OWN_TOLERANCE, OWN_TOLERANCE / multipliers.largest_unit))
+        steep_size = max(1.0 / OWN_TOLERANCE, USERS_TOLERANCE / multipliers.largest_unit)
+        product_size = min(sizes.own_size, FEW * own_share, steep_size)
         own_error = max(
             rows.own_violation / OWN_TOLERANCE,
             gradient.own_stationarity,

@@ -60,6 +60,8 @@ def final_status(status: Status, best: Errors | None, settings: Settings) -> Sta
     """What is claimed for the point that is returned. A solve that could go no further may have succeeded."""
     if best is None or status in (Status.USER_STOP, Status.DIVERGING):
         return status
+    if is_doubtful(best, settings) and status not in (Status.SOLVED, Status.ACCEPTABLE):
+        return status
     if best.error <= settings.tol:
         has_small_gradient = best.users_gradient <= USERS_TOLERANCE * max(settings.tol, Settings.tol)
         return Status.SOLVED if has_small_gradient else Status.ACCEPTABLE
