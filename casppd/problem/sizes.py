@@ -12,6 +12,7 @@ import numpy as np
 
 from casppd.arrays import EPSILON, Flags, Floats, Indices
 from casppd.compilation import intrinsic, kernel, subroutine
+from casppd.solver.state.form import Sizes, Units, distance_travelled
 from casppd.solver.state.placement import SQRT_2
 
 MODERATE = 10.0  # a number within this factor of 1 is left as the user wrote it
@@ -150,3 +151,11 @@ def raise_sizes(
             size[j] = wanted
             has_grown = True
     return has_grown
+
+
+@kernel
+def grow_sizes(sizes: Sizes, units: Units, z: Floats, size: Floats) -> None:
+    """The sizes at a later iterate, whose variables may have travelled far."""
+    for j in range(len(z)):
+        travelled = distance_travelled(sizes, units, z, j) * units.variable[j]
+        size[j] = power_of_two(max(sizes.variable[j], travelled / MODERATE))

@@ -16,7 +16,7 @@ from casppd.problem.guess import nearby_guesses
 from casppd.problem.layout import Layout
 from casppd.problem.scaling import measure_rows, objective_size, scale_objective, scale_rows
 from casppd.problem.simple_bounds import Limits
-from casppd.problem.sizes import MODERATE, PROBE, Hints, Slopes, raise_sizes, read_hints, refute_sizes
+from casppd.problem.sizes import PROBE, Hints, Slopes, grow_sizes, raise_sizes, read_hints, refute_sizes
 from casppd.problem.transfer import Selection
 from casppd.solver.state.form import Form, Sizes, Units, convert, curvature_along
 from casppd.solver.state.placement import COLD_PUSH, WARM_PUSH, place_in, probe_near
@@ -122,7 +122,7 @@ class StandardForm(Form):
             self._settle_units()
             if not self._find_other_guess(point):
                 return False
-        origin = point.z * units.variable
+        origin, value = point.z * units.variable, point.f[1]
         slopes = Slopes(np.empty(len(pattern.column)), np.empty(len(pattern.column)))
         violation, offset = self._measure(slopes.at_guess)
 
@@ -142,7 +142,7 @@ class StandardForm(Form):
         if is_scaled:
             scale_rows(pattern, slopes, size, offset, units.row)
             self.set_units(units._replace(objective=scale_objective(pattern, slopes, size)))
-        self.sizes = Sizes(origin, units.variable, 1.0 / units.row, objective_size(pattern, slopes, size))
+        self.sizes = Sizes(origin, units.variable, 1.0 / units.row, objective_size(pattern, slopes, size), value)
         return True
 
     def _measure(self, slopes: Floats) -> tuple[Floats, Floats]:
@@ -191,9 +191,8 @@ class StandardForm(Form):
 
     def rescale(self, point: Point) -> None:
         old, sizes, pattern = self.units, self.sizes, self._layout.slopes
-        x = point.z * old.variable
-        travelled = np.minimum(np.abs(x), np.abs(x - sizes.origin))
-        size = np.exp2(np.round(np.log2(np.maximum(sizes.variable, travelled / MODERATE))))
+        size = np.empty(self.n)
+        grow_sizes(sizes, old, point.z, size)
         at_point, row = np.empty(len(pattern.column)), np.empty(self.m)
         slopes = Slopes(at_point, at_point)
         scale_rows(pattern, slopes, size, self._measure(at_point)[1], row)

@@ -21,8 +21,9 @@ from casppd.solver.state.form import Form, Units
 from casppd.solver.state.monitor import Monitor, StepKind, StepReport
 from casppd.solver.state.optimality import CLEAR, OptimalityTest
 from casppd.solver.state.status import Status, Stop
-from casppd.solver.state.verdict import Evidence, failure_status, is_conclusive, is_doubtful
+from casppd.solver.state.verdict import Evidence, counts_as_feasible, failure_status, is_conclusive, is_doubtful
 
+BEYOND_OBSTACLE = 10.0  # sizes; from nearer by, a run mostly finds the same local minimum of the violation
 _START, _RETRY = StepReport(), StepReport(kind=StepKind.RETRY)
 
 
@@ -90,11 +91,11 @@ class Attempts:
         # From the same guess, another strategy would most likely end at the same obstacle.
         is_obstructed = bool(self._infeasible)
         if is_obstructed:
-            yield self._distant_start(random), BOLD
+            yield self._distant_start(random, 1.0 if self._evidence.looks_convex else BEYOND_OBSTACLE), BOLD
         form.set_units(Units(np.ones(form.n), np.ones(form.m), np.empty(form.m), 1.0))
         yield cold_start(form, monitor, form.guess), UNSCALED
         if not is_obstructed:
-            yield self._distant_start(random), BOLD
+            yield self._distant_start(random, 1.0), BOLD
         if not self._has_feasible_point():
             form.set_units(self._units)
             yield cold_start(form, monitor, form.guess), RELAXED
@@ -111,15 +112,15 @@ class Attempts:
         outcome = reduce_violation(form, monitor, self._test, start.point, CLEAR)
         return cold_start(form, monitor, start.point.z) if outcome is Feasibility.RESTORED else None
 
-    def _distant_start(self, random: np.random.Generator) -> Start | None:
-        """Each variable moves by up to its size."""
+    def _distant_start(self, random: np.random.Generator, distance: float) -> Start | None:
+        """Each variable moves by up to this multiple of its size."""
         form = self._form
         form.set_units(self._units)
-        return cold_start(form, self._monitor, form.guess + random.uniform(-1.0, 1.0, form.n))
+        return cold_start(form, self._monitor, form.guess + random.uniform(-distance, distance, form.n))
 
     def _has_feasible_point(self) -> bool:
         best = self._monitor.best_errors
-        return best is not None and best.is_feasible
+        return best is not None and counts_as_feasible(best, self._evidence, self._monitor.settings)
 
     def _has_acceptable_point(self) -> bool:
         best = self._monitor.best_errors
@@ -147,6 +148,7 @@ class Attempts:
             evidence.stalled_violations.append(_violation(run))
         if ending is Ending.LEAST_VIOLATION:
             self._infeasible.append(run)
+            evidence.clear_violations += not self._test.measure_final(point).is_feasible
             evidence.has_conflict = rows_conflict(form, self._monitor, point)
             # Affine rows that seem to conflict without a certificate are only ill-conditioned.
             if violates_curved_rows(form, point):
@@ -155,6 +157,8 @@ class Attempts:
         elif run.fall.is_sustained(point.f[1]) and is_escaping(form, point, run.fall.first, ending is Ending.RAN_AWAY):
             self._follow_escape(run)
         evidence.has_feasible_point = self._has_feasible_point()
+        if not evidence.has_feasible_point:
+            self._monitor.disprove_best()
 
     def _follow_escape(self, run: StagedRun) -> None:
         form, monitor, point = self._form, self._monitor, run.descent.point

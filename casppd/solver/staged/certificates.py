@@ -12,7 +12,7 @@ from casppd.solver.staged.penalty import TIGHT, TIGHTEST
 from casppd.solver.state.form import Form, Units, convert
 from casppd.solver.state.monitor import Monitor
 from casppd.solver.state.optimality import CLEAR
-from casppd.solver.state.placement import COLD_PUSH, WARM_PUSH, place_in
+from casppd.solver.state.placement import COLD_PUSH, WARM_PUSH, place, place_in
 from casppd.solver.state.point import FAR, Point, new_point, push_inside
 from casppd.solver.state.residuals import UNMET
 from casppd.solver.state.verdict import DIVERGED
@@ -45,11 +45,18 @@ def violates_curved_rows(form: Form, point: Point) -> bool:
 
 
 def is_violation_convex(form: Form, monitor: Monitor, point: Point) -> bool:
-    """Whether the rows' Hessians, weighted by their violations, add up to a semidefinite matrix."""
+    """Whether the violated rows seem to be convex. A single one is so at any local minimum, so the guess must agree."""
     if not form.has_hessian:
         return False
+    weights = point.c / largest(point.c)
+    guess = place(form, form.guess, COLD_PUSH)
+    return guess is not None and all(_is_sum_convex(form, monitor, where, weights) for where in (guess, point))
+
+
+def _is_sum_convex(form: Form, monitor: Monitor, point: Point, weights: Floats) -> bool:
+    """Whether the rows' Hessians, with these weights, add up to a semidefinite matrix."""
     kkt = form.kkt
-    point.y[:] = point.c / largest(point.c)
+    point.y[:] = weights
     form.objective_weight = 0.0
     form.load_hessian(point)
     form.objective_weight = 1.0

@@ -74,7 +74,7 @@ class StagedRun:
         self._renewals_left = 0 if form.is_quadratic or not self._is_exact else MOST_RENEWALS
         self._rescalings_left = MOST_REPAIRS if strategy.is_scaled else 0
         self.descent = Descent(form, monitor, start.point, strategy.is_bold)
-        self.fall = Fall(start.point.f[1])
+        self.fall = Fall(min(start.point.f[1], form.sizes.value))  # coming down from a worse start is no fall
         self._begin_stages(start.tau, strategy.penalty, keep_multipliers=start.is_warm)
 
     @kernel

@@ -27,6 +27,7 @@ class Sizes(NamedTuple):
     variable: Floats
     row: Floats
     objective: float  # how far the variables move it over their sizes
+    value: float  # of the objective at the guess, from which a fall is measured
 
 
 @subroutine

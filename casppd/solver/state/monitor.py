@@ -132,7 +132,7 @@ class Monitor:
         self.best_errors = errors
 
     def disprove_best(self) -> None:
-        """The solver has found a way down from the point that it kept, which is therefore no solution."""
+        """The solver has found evidence that the point which it kept is no solution, such as a way down from it."""
         if self.best_errors is not None:
             self.best_errors = self.best_errors._replace(error=math.inf, is_acceptable=False)
 

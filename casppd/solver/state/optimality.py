@@ -67,6 +67,7 @@ class Tolerances(NamedTuple):
     """One level of the test: a relative tolerance, and absolute limits in the user's units."""
 
     tol: float
+    unmet: float  # the tolerance for a row whose violation is much of its own terms
     violation: float
     gradient: float
     products: float
@@ -88,13 +89,16 @@ def _tolerances(settings: Settings) -> tuple[Tolerances, Tolerances]:
     limit = IPOPTS_LIMIT if settings.tol > Settings.tol else math.inf
     strict = Tolerances(
         tol=settings.tol,
+        unmet=settings.tol,
         violation=settings.constr_viol_tol or limit,
         gradient=settings.dual_inf_tol,
         products=settings.compl_inf_tol or limit,
     )
-    limit = IPOPTS_ACCEPTABLE_LIMIT if settings.acceptable_tol > Settings.acceptable_tol else math.inf
+    is_loosened = settings.acceptable_tol > Settings.acceptable_tol
+    limit = IPOPTS_ACCEPTABLE_LIMIT if is_loosened else math.inf
     acceptable = Tolerances(
         tol=settings.acceptable_tol,
+        unmet=settings.acceptable_tol if is_loosened else settings.tol,
         violation=settings.acceptable_constr_viol_tol or limit,
         gradient=settings.acceptable_dual_inf_tol,
         products=settings.acceptable_compl_inf_tol or limit,
@@ -255,9 +259,10 @@ class OptimalityTest:
         # The acceptable level. Rows that disagree slightly have huge multipliers, so its gap counts only unmet rows.
         unmet_gap = (products + rows.unmet_cost) / sizes.gap
         users_gradient = gradient.users_dual / max(users_slope, multipliers.users_largest)
-        loose = max(relative, unmet_gap, users_gradient / USERS_TOLERANCE)
+        loose_violation = max(rows.violation, rows.unmet_violation * acceptable.tol / acceptable.unmet)
+        loose = max(relative, loose_violation, unmet_gap, users_gradient / USERS_TOLERANCE)
         acceptable_error = _with_limits(acceptable, loose, users_primal, users_dual, users_products)
-        acceptable_violation = _with_limits(acceptable, rows.violation, users_primal, 0.0, 0.0)
+        acceptable_violation = _with_limits(acceptable, loose_violation, users_primal, 0.0, 0.0)
         is_nearly_feasible = acceptable_violation <= acceptable.tol and rows.unmet_cost <= sizes.gap
         is_feasible = violation <= strict.tol or is_nearly_feasible
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import NOISE, Floats, filled
+from casppd.arrays import EPSILON, NOISE, Floats, filled
 from casppd.compilation import record, subroutine
 from casppd.solver.state.form import Form, present_size
 from casppd.solver.state.point import Point
@@ -32,6 +32,7 @@ class Rows(NamedTuple):
     violation: float  # relative to each row's size, or to its rounding allowance if that is more
     plain_violation: float  # relative to its size alone
     own_violation: float  # relative to the row's present terms, however small they are
+    unmet_violation: float  # the first figure, of the unmet rows alone
     users_violation: float
     primal: float  # Ipopt's inf_pr
     stage_primal: float  # the same of the stage's rows, c + shift - penalty y
@@ -127,7 +128,7 @@ class Residuals:
         form, matrix, unit = self._form, self._form.kkt.matrix, self._form.units.row
         gradient, gradient_terms, size, magnitude = self.gradient, self.gradient_terms, self.size, self.magnitude
         self._add_slacks(point)
-        violation = plain = own = users = primal = stage_primal = cost = unmet_cost = steepest = 0.0
+        violation = plain = own = unmet = users = primal = stage_primal = cost = unmet_cost = steepest = 0.0
         for i in range(len(point.y)):
             y = point.y[i]
             terms = self.row_terms[i]
@@ -157,8 +158,9 @@ class Residuals:
             primal = max(primal, beyond_rounding)
             cost += abs(y) * beyond_rounding
             if residual > UNMET * terms:
+                unmet = _larger_ratio(unmet, residual, row_size)
                 unmet_cost += abs(y) * beyond_rounding
-        return Rows(violation, plain, own, users, primal, stage_primal, cost, unmet_cost, steepest)
+        return Rows(violation, plain, own, unmet, users, primal, stage_primal, cost, unmet_cost, steepest)
 
     @subroutine
     def of_multipliers(self, point: Point, stage: Stage) -> Multipliers:
@@ -187,10 +189,12 @@ class Residuals:
     @subroutine
     def of_gradient(self, share: float, own_share: float, largest_term: float, users_limit: float) -> Gradient:
         """Each variable has this `share` of the objective, but no more than a slope of `users_limit` would give it."""
-        unit = self._form.units.variable
+        unit, slope = self._form.units.variable, self._form.gradient
         stationarity = own = dual = users = total = 0.0
         for j in range(len(unit)):
-            residual = abs(self.gradient[j])
+            # Huge multipliers can swallow the objective's slope, and then cancel exactly.
+            swallowed = min(abs(slope[j]), EPSILON * self.gradient_terms[j])
+            residual = max(abs(self.gradient[j]), swallowed)
             size = self.size[j]
             terms = min(self.gradient_terms[j] * size, MOST_CANCELLATION * largest_term)
             allowance = max(terms, ROUNDING_SHARE * self.hessian_terms[j] * size)
@@ -199,5 +203,5 @@ class Residuals:
             own = _larger_ratio(own, residual * size, max(allowance, own_share))
             dual = max(dual, residual)
             users = _larger_ratio(users, residual, unit[j])
-            total += residual  # max overlooks a NaN, and a sum does not
+            total += abs(self.gradient[j])  # max overlooks a NaN, and a sum does not
         return Gradient(stationarity if total < np.inf else np.inf, own, dual, users)

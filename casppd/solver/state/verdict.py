@@ -21,7 +21,8 @@ class Evidence:
     has_ray: bool = False  # a feasible point far beyond all sizes, at which the objective is far lower
     least_violations: list[float] = field(default_factory=list)  # local minima of the violation of curved rows
     stalled_violations: list[float] = field(default_factory=list)  # at which runs could get no further
-    looks_convex: bool = True  # the violated rows were convex at each of those
+    clear_violations: int = 0  # how many of the least violations are too large for an acceptable point
+    looks_convex: bool = True  # the violated rows were convex at each least violation
     escapes: int = 0  # runs that kept falling along the rows, but did not get as far as a ray
 
 
@@ -29,15 +30,23 @@ def _count_agreeing(violations: list[float], least: float) -> int:
     return sum(math.isclose(violation, least, rel_tol=SAME_VIOLATION) for violation in violations)
 
 
+def _count_starts(evidence: Evidence) -> int:
+    """That have found a least violation. A run that stalls at the same violation as another's has found that too."""
+    found = evidence.least_violations
+    return len(found) + _count_agreeing(evidence.stalled_violations, min(found)) if found else 0
+
+
+def counts_as_feasible(errors: Errors, evidence: Evidence, settings: Settings) -> bool:
+    """Against several starts that have found the rows far from met, it is not enough that they nearly hold."""
+    return errors.violation <= settings.tol or errors.is_feasible and evidence.clear_violations < SEVERAL
+
+
 def failure_status(evidence: Evidence) -> Status:
     """If the attempts end here."""
     if evidence.has_feasible_point:
         is_unbounded = evidence.has_ray or evidence.escapes >= SEVERAL
         return Status.DIVERGING if is_unbounded else Status.STALLED
-    # A run that stalls at the same violation as another's local minimum has found that too.
-    least = min(evidence.least_violations, default=math.inf)
-    starts = len(evidence.least_violations) + _count_agreeing(evidence.stalled_violations, least)
-    is_infeasible = evidence.has_conflict or starts >= SEVERAL
+    is_infeasible = evidence.has_conflict or _count_starts(evidence) >= SEVERAL
     return Status.INFEASIBLE if is_infeasible else Status.STALLED
 
 
