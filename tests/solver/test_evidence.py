@@ -95,6 +95,56 @@ def test_a_steep_inequality_with_a_multiplier_is_active():
     assert stats["success"] and abs(result["g"][0]) < 1e-3
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_an_lp_does_not_drift_along_a_direction_without_cost(seed):
+    """Nothing tells the variables' units, and the barriers push two of them apart for free."""
+    y, a = ca.SX.sym("y", 4), np.random.default_rng(seed).uniform(0.5, 1.5, 5)
+    z = y / np.array([1e-6, 1, 1e3, 1e5])
+    held = a[0] * z[0] + a[1] * z[2] + a[2] * z[3]
+    nlp = {"x": y, "f": held + z[1], "g": ca.vertcat(held, a[3] * z[3] - a[4] * z[0])}
+    limits = {"lbx": [-np.inf, 0, -np.inf, -np.inf], "ubx": [np.inf, 1, -1e3, np.inf], "lbg": [1, 0]}
+    result, stats = solve(nlp, limits)
+    assert stats["success"] and result["f"][0] == pytest.approx(1, abs=1e-8)
+    assert result["g"][1] < 1e7
+
+
+def test_a_row_without_variables_cannot_nearly_hold():
+    nlp = {"x": x, "f": ca.sumsqr(x - 1), "g": ca.vertcat(x[0] * x[1], 0)}
+    _, stats = solve(nlp, {"lbg": [0.5, 5e-8]})
+    assert stats["return_status"] == "Infeasible_Problem_Detected" and stats["diagnosis"]["rows"] == [1]
+
+
+def test_coming_down_from_a_huge_value_is_not_diverging():
+    """The second term dwarfs the first at the guess, but the push off the bound takes the first to 1e173."""
+    nlp = {"x": x, "f": ca.exp(-4e4 * x[0]) + 1e12 * (x[1] - 1) ** 2}
+    _, stats = solve(nlp, {"ubx": [1e-5, np.inf]})
+    assert stats["return_status"] != "Diverging_Iterates"
+
+
+def test_a_doubtful_point_that_one_run_has_found_is_no_solution():
+    """Meyer's fit has its minimum at 87.9459. From this guess a run ends where rounding excuses a huge gradient."""
+    y, times = ca.SX.sym("y", 3), 45.0 + 5 * np.arange(1, 17)
+    samples = [34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744, 8261, 7030, 6005, 5147, 4427, 3820, 3307, 2872]
+    nlp = {"x": y, "f": ca.sumsqr(y[0] * ca.exp(y[1] / (times + y[2])) - samples)}
+    result, stats = solve(nlp, {"x0": [1e-20, 4000, 1e-20]}, max_iter=1000)
+    assert not stats["success"] or result["f"][0] == pytest.approx(87.9459, rel=1e-5)
+
+
+def test_a_minimum_that_rounding_blurs_is_acceptable():
+    """From this origin, one unit of rounding in x[1] changes its slope by about 1."""
+    u, v = ca.vertsplit(x - 4e4)
+    result, stats = solve({"x": x, "f": (u - 1e6) ** 2 + (v - 2e-6) ** 2 + (u * v - 2) ** 2}, {"x0": 4e4 + 1})
+    assert stats["success"]
+    np.testing.assert_allclose(result["x"] - 4e4, [1e6, 2e-6], rtol=1e-5)
+
+
+def test_each_term_of_a_long_sum_reaches_its_bound():
+    n = 50_000
+    y, target = ca.MX.sym("y", n), np.linspace(-2, 2, n)
+    result, _ = solve({"x": y, "f": ca.sum1(ca.cosh(y - target)) / n}, {"lbx": -1, "ubx": 1})
+    assert np.std(result["x"] - np.clip(target, -1, 1)) < 5e-5
+
+
 @pytest.mark.machine_code
 def test_a_long_chain_does_not_follow_a_direction_without_curvature():
     """A chain of length 2 sinh(1) between (-1, cosh 1) and (1, cosh 1) hangs as cosh."""

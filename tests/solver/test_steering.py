@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from casppd.solver.inner.barrier import FIRST_TAU, Barrier, final_tau, starting_tau
-from casppd.solver.staged.penalty import LOOSE, TIGHT, Penalty
+from casppd.solver.inner.barrier import FIRST_TAU, Barrier, final_tau, renewed_tau, starting_tau
+from casppd.solver.staged.penalty import LOOSE, TIGHT, Penalty, renewed_weight
 from casppd.solver.staged.progress import PATIENCE, WINDOW, Fall, Progress
 from casppd.solver.state.form import Units
 from casppd.solver.state.monitor import StepKind, StepReport
@@ -14,7 +14,7 @@ from casppd.solver.state.optimality import Errors, Scaled
 from casppd.solver.state.settings import Settings
 from casppd.solver.state.stage import Stage
 from casppd.solver.state.status import Status
-from casppd.solver.state.verdict import Evidence, failure_status, final_status, is_conclusive
+from casppd.solver.state.verdict import Evidence, counts_as_feasible, failure_status, final_status, is_conclusive
 
 FLOOR, UNSOLVED = 1e-9, 1e3
 FULL_STEP = StepReport(change=0.1, alpha_primal=1.0, alpha_dual=1.0, trials=1, kind=StepKind.FILTER)
@@ -51,6 +51,11 @@ def test_tau_rises_with_the_gain_that_the_bounds_block():
 
 def test_a_better_guess_starts_with_a_smaller_tau():
     assert starting_tau(1e-8) < starting_tau(1e-4) < starting_tau(1e6) == FIRST_TAU
+
+
+def test_new_multipliers_come_with_a_barrier_and_a_penalty_as_large_as_the_violation():
+    assert [renewed_tau(1e-6, violation) for violation in (0.0, 1e-3, 50.0)] == [1e-6, 1e-3, FIRST_TAU]
+    assert [renewed_weight(violation) for violation in (0.0, 1e-3, 50.0)] == [TIGHT, 1e-3, 1.0]
 
 
 def test_the_users_tau_is_final():
@@ -120,6 +125,13 @@ def test_a_run_creeps_if_its_error_hardly_falls():
     assert not progress_after(errors_of(0.9**k) for k in range(2 * WINDOW)).is_creeping()
 
 
+def test_another_scaling_does_not_hide_that_a_run_creeps():
+    earlier, progress = progress_after([errors_of(1.0)] * (WINDOW + 1)), progress_after([])
+    progress.continue_window(earlier, errors_of(1e-3))
+    progress.record(errors_of(1e-3), 0.0, FULL_STEP, 1.0)
+    assert progress.is_creeping()
+
+
 def test_asking_changes_nothing():
     progress = progress_after([errors_of(5e-7)] * 2, acceptable_iter=3)
     for _ in range(2 * WINDOW):
@@ -149,6 +161,7 @@ def test_only_an_unbounded_objective_keeps_falling(objective, is_sustained):
         (Evidence(least_violations=[1.0], stalled_violations=[1.001]), Status.INFEASIBLE, False),
         (Evidence(least_violations=[1.0], stalled_violations=[2.0]), Status.STALLED, False),
         (Evidence(stalled_violations=[1.0, 1.0]), Status.STALLED, False),
+        (Evidence(stalled_violations=[math.inf, math.inf]), Status.STALLED, False),
         (Evidence(least_violations=[1.0, 2.0]), Status.INFEASIBLE, False),
         (Evidence(least_violations=[1.0, 1.0], looks_convex=False), Status.INFEASIBLE, False),
         (Evidence(least_violations=[1.0, 1.0, 1.0], looks_convex=False), Status.INFEASIBLE, True),
@@ -168,6 +181,8 @@ def test_a_verdict_needs_a_certificate_or_several_starts(evidence, status, concl
     [
         (Status.STALLED, errors_of(1e-9), Status.SOLVED),
         (Status.STALLED, errors_of(1e-9, users_gradient=1e-4), Status.ACCEPTABLE),
+        (Status.STALLED, errors_of(1e-9, users_gradient=1.0), Status.STALLED),
+        (Status.ACCEPTABLE, errors_of(1e-9, users_gradient=1.0), Status.ACCEPTABLE),
         (Status.STALLED, errors_of(1e-7), Status.ACCEPTABLE),
         (Status.STALLED, errors_of(math.inf), Status.STALLED),
         (Status.ITERATION_LIMIT, errors_of(1e-7), Status.ITERATION_LIMIT),
@@ -176,3 +191,9 @@ def test_a_verdict_needs_a_certificate_or_several_starts(evidence, status, concl
 )
 def test_what_is_claimed_for_the_best_point(ending, best, claim):
     assert final_status(ending, best, Settings()) is claim
+
+
+@pytest.mark.parametrize(("violation", "starts", "counts"), [(1e-7, 1, True), (1e-7, 2, False), (1e-9, 2, True)])
+def test_rows_that_only_nearly_hold_do_not_outweigh_several_starts(violation, starts, counts):
+    errors = errors_of(violation, violation=violation)
+    assert counts_as_feasible(errors, Evidence(clear_violations=starts), Settings()) == counts

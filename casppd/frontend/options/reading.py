@@ -164,6 +164,7 @@ def read_options(given: dict[str, Any], n: int | None = None) -> Options:
         index = next(k for k, flag in enumerate(discrete) if flag)
         raise BadArgument(f"option discrete makes x[{index}] an integer, but all variables must be continuous")
 
+    ipopts = {name: value for name, value in ipopts.items() if value is not None}  # CasADi passes none of those on
     translated, ignored = translate(ipopts)
     settings = _settings(translated | own, n or 0)
     if n is not None:

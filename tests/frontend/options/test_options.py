@@ -151,3 +151,9 @@ def test_jit(tmp_path, monkeypatch):
 def test_second_thread_changes_no_digit():
     problem = model("shooting/pendulum_on_cart")["problem"](30)
     np.testing.assert_array_equal(solve(*problem, threads=2)[0]["x"], solve(*problem)[0]["x"])
+
+
+def test_an_ipopt_option_that_is_none_keeps_its_default():
+    t = ca.SX.sym("t")
+    options = {"ipopt": {"print_level": 0, "dual_inf_tol": None, "mu_target": None}}
+    assert float(casppd.nlpsol("S", "ppd", {"x": t, "f": (t - 2) ** 2}, options)()["x"]) == pytest.approx(2)
