@@ -138,6 +138,11 @@ def test_a_minimum_that_rounding_blurs_is_acceptable():
     np.testing.assert_allclose(result["x"] - 4e4, [1e6, 2e-6], rtol=1e-5)
 
 
+def test_a_valley_of_minima_is_found_in_huge_units():
+    result, stats = solve({"x": x, "f": 1e18 * ca.sumsqr(x[0] * x[1] - ca.DM([2.3, 1.1]))}, {"x0": [1, 0.5]})
+    assert stats["success"] and np.prod(result["x"]) == pytest.approx(1.7)
+
+
 def test_each_term_of_a_long_sum_reaches_its_bound():
     n = 50_000
     y, target = ca.MX.sym("y", n), np.linspace(-2, 2, n)

@@ -1,5 +1,6 @@
 """The staged method's few attempts, and the evidence that they leave if none finds a solution."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from casppd.arrays import Floats
 from casppd.solver.staged.certificates import (
+    LONG_ROUNDING,
     examine_escape,
     is_escaping,
     is_violation_convex,
@@ -128,10 +130,13 @@ class Attempts:
 
     def _confirms_doubtful_point(self, run: StagedRun) -> bool:
         """Runs that differ all reach a minimum that rounding blurs, but each stops elsewhere beside a singularity."""
-        x = _variables(run)
-        sizes = self._form.sizes
+        x, objective, sizes = _variables(run), run.descent.point.f[1], self._form.sizes
         reach = CLEAR * np.maximum(sizes.variable, np.abs(x - sizes.origin))
-        return any((np.abs(_variables(other) - x) <= reach).all() for other in self._doubtful)
+        for other in self._doubtful:
+            is_same_point = (np.abs(_variables(other) - x) <= reach).all()
+            if is_same_point or math.isclose(other.descent.point.f[1], objective, rel_tol=LONG_ROUNDING):
+                return True
+        return False
 
     def _is_worth_resuming(self, run: StagedRun) -> bool:
         if failure_status(self._evidence) is Status.INFEASIBLE:
@@ -157,7 +162,7 @@ class Attempts:
         elif run.fall.is_sustained(point.f[1]) and is_escaping(form, point, run.fall.first, ending is Ending.RAN_AWAY):
             self._follow_escape(run)
         evidence.has_feasible_point = self._has_feasible_point()
-        if not evidence.has_feasible_point:
+        if self._has_acceptable_point() and not evidence.has_feasible_point:
             self._monitor.disprove_best()
 
     def _follow_escape(self, run: StagedRun) -> None:
