@@ -23,11 +23,15 @@ class Verdict(NamedTuple):
         return self.violation <= FEASIBLE and self.kkt_error <= STATIONARY
 
 
-def check(case: Case, result: dict[str, Floats]) -> Verdict:
-    """For a penalty problem the conditions are the paper's (2): c = omega y, with the regulariser's gradient."""
+def first_derivatives(case: Case) -> ca.Function:
     x, p, f, g = case.expressions
+    return ca.Function("check", [x, p], [f, g, ca.gradient(f, x), ca.jacobian(g, x)])
+
+
+def check(case: Case, result: dict[str, Floats], derivatives: ca.Function | None = None) -> Verdict:
+    """For a penalty problem the conditions are the paper's (2): c = omega y, with the regulariser's gradient."""
+    p, function = case.expressions.p, first_derivatives(case) if derivatives is None else derivatives
     point, lam_x, lam_g, given = result["x"], result["lam_x"], result["lam_g"], case.arguments
-    function = ca.Function("check", [x, p], [f, g, ca.gradient(f, x), ca.jacobian(g, x)])
     objective, rows, gradient, jacobian = function(point, given["p"].reshape(p.shape, order="F"))
     rows, gradient, jacobian = rows.full().ravel(), gradient.full().ravel(), jacobian.sparse().tocoo()
     slope = np.zeros(len(rows))

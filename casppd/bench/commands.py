@@ -1,5 +1,6 @@
 """`casppd compare` and `casppd bench`."""
 
+import functools
 import json
 import math
 from collections import Counter
@@ -12,7 +13,8 @@ from casppd.ampl.scanner import UnreadableModel
 from casppd.bench import tables
 from casppd.bench.cases import Discretisation, find_models, load_case
 from casppd.bench.isolation import isolated
-from casppd.bench.measure import Row, measure, warm_up
+from casppd.bench.measure import measure, warm_up
+from casppd.bench.peers import Row, race
 
 RESULTS_VERSION = 1
 SETUP_ALLOWANCE = 10.0  # seconds, on top of as many again as the solve may take
@@ -23,6 +25,10 @@ def load_and_measure(path: Path, how: Discretisation, solver: str, seconds: floa
     return measure(load_case(path, how), solver, seconds)
 
 
+def _measure_apart(path: Path, how: Discretisation, patience: float, solver: str, seconds: float) -> Row:
+    return isolated(load_and_measure, (path, how, solver, seconds), patience)
+
+
 def compare(path: Path, how: Discretisation, solvers: list[str], seconds: float) -> int:
     if not path.is_file():
         raise UnreadableModel(f"{path} is no file; give a .py model or a .nl file")
@@ -31,7 +37,7 @@ def compare(path: Path, how: Discretisation, solvers: list[str], seconds: float)
     except UnreadableModel as error:
         raise UnreadableModel(f"cannot read {path}: {error}") from error
     warm_up()
-    rows = {solver: measure(case, solver, seconds) for solver in solvers}
+    rows = race(functools.partial(measure, case), solvers, seconds)
     print(f"{path.stem}: {len(case.arguments['x0'])} variables, {len(case.arguments['lbg'])} constraints\n")
     print(tables.side_by_side(rows))
     for line in tables.speedups({path.stem: rows}, solvers):
@@ -72,9 +78,9 @@ def bench(paths: list[Path], how: Discretisation, solvers: list[str], seconds: f
     code = 0
     tqdm.monitor_interval = 0  # no second thread, since this process forks
     try:
-        for path, solver in tqdm([(path, solver) for path in models for solver in solvers], unit="solve"):
-            row = isolated(load_and_measure, (path, how, solver, seconds), 2 * seconds + SETUP_ALLOWANCE)
-            results.setdefault(path.stem if stems[path.stem] == 1 else str(path), {})[solver] = row
+        for path in tqdm(models, unit="model"):
+            run = functools.partial(_measure_apart, path, how, 2 * seconds + SETUP_ALLOWANCE)
+            results[path.stem if stems[path.stem] == 1 else str(path)] = race(run, solvers, seconds)
             _save(output, results, solvers, settings)
     except KeyboardInterrupt:
         code = INTERRUPTED

@@ -14,7 +14,7 @@ import numpy as np
 
 from casppd import control
 from casppd.bench.isolation import isolated
-from casppd.bench.measure import Row, solver_options
+from casppd.bench.peers import IPOPT_SETTINGS, Row, solver_options
 from casppd.bench.tables import layout
 
 SECONDS = 120.0
@@ -112,8 +112,11 @@ def feedback(models: Path) -> str:
     if importlib.util.find_spec("do_mpc") is None:
         return "This suite needs do-mpc, which the extra `integration` installs."
     lines = [["building", "set-up ms", "median step ms", "closed-loop cost"]]
-    for solver, name in (("ppd", "casppd"), ("ipopt", "do-mpc with Ipopt"), ("tuned", "do-mpc with tuned Ipopt")):
-        row = isolated(_loop, (models / "control" / "_building.py", solver), SECONDS)
+    path = models / "control" / "_building.py"
+    rows = {solver: isolated(_loop, (path, solver), SECONDS) for solver in ("ppd", *IPOPT_SETTINGS)}
+    tuned = min((rows[setting] for setting in IPOPT_SETTINGS), key=lambda row: row.get("step", np.inf))
+    named = {"casppd": rows["ppd"], "do-mpc with Ipopt": rows["ipopt"], "do-mpc with tuned Ipopt": tuned}
+    for name, row in named.items():
         figures = (
             [f"{1e3 * row['setup']:.0f}", f"{1e3 * row['step']:.2f}", f"{row['cost']:.4f}"] if "cost" in row else []
         )

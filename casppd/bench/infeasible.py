@@ -9,7 +9,8 @@ import numpy as np
 
 from casppd.bench.cases import Case, Discretisation, find_models, load_case
 from casppd.bench.isolation import isolated
-from casppd.bench.measure import Row, measure
+from casppd.bench.measure import measure
+from casppd.bench.peers import Row
 from casppd.bench.tables import layout
 from casppd.solver.state.status import Status
 

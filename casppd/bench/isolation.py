@@ -9,7 +9,8 @@ from collections.abc import Callable
 from typing import Any
 
 from casppd.ampl.scanner import UnreadableModel
-from casppd.bench.measure import Row, warm_up
+from casppd.bench.measure import warm_up
+from casppd.bench.peers import Row
 
 
 def failure(status: str, message: str) -> Row:

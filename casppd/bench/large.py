@@ -1,5 +1,6 @@
 """Models whose factor fills: against Ipopt, against the machine's limit, and on two threads."""
 
+import functools
 import timeit
 from collections.abc import Callable
 from pathlib import Path
@@ -10,8 +11,8 @@ import numpy as np
 
 from casppd.bench.cases import Case, Discretisation, find_models, load_case
 from casppd.bench.isolation import isolated
-from casppd.bench.measure import Row, solver_options
 from casppd.bench.memory import peak_mib
+from casppd.bench.peers import TUNED, Row, race, solver_options
 from casppd.bench.tables import layout
 from casppd.frontend.nlpsol import Solver, nlpsol
 from casppd.linalg import blas
@@ -24,16 +25,24 @@ DGEMM_SIDE = 2000
 REPEATS = 3
 
 
-def _first_call(path: Path, solver: str, threads: int) -> Row:
+def _first_call(path: Path, solver: str, threads: int, limit: float) -> Row:
     """Expanding these models would only cost Ipopt time and memory."""
-    case, (plugin, options) = load_case(path, Discretisation()), solver_options(solver, SECONDS)
+    case, (plugin, options) = load_case(path, Discretisation()), solver_options(solver, limit)
     options |= {"ppd.threads": threads} if plugin == "ppd" else {"expand": False}
     started = perf_counter()
     function = nlpsol("large", plugin, case.expressions._asdict(), options)
     objective = float(function(**case.arguments)["f"])
     seconds, stats = perf_counter() - started, function.stats()
-    peak = peak_mib()
-    return {"solved": stats["success"], "text": f"{stats['iter_count']}, {seconds:.2f}, {peak:.0f}, {objective:.7g}"}
+    return {
+        "solved": stats["success"],
+        "setup_seconds": 0.0,
+        "solve_seconds": seconds,
+        "text": f"{stats['iter_count']}, {seconds:.2f}, {peak_mib():.0f}, {objective:.7g}",
+    }
+
+
+def _call_apart(path: Path, threads: int, solver: str, limit: float) -> Row:
+    return isolated(_first_call, (path, solver, threads, limit), 2 * SECONDS)
 
 
 def _best_seconds(work: Callable[[], Any]) -> float:
@@ -84,11 +93,11 @@ def _limit_of(path: Path) -> Row:
 
 
 def large(models: Path) -> str:
-    runs = {"ppd": ("ppd", 1), "ppd, two threads": ("ppd", 2), "ipopt": ("ipopt", 1), "tuned": ("tuned", 1)}
-    race = [["iterations, seconds with set-up, peak MiB, f", *runs]]
+    times = [["iterations, seconds with set-up, peak MiB, f", "ppd", "ipopt", TUNED, "ppd, two threads"]]
     limits = [["last factorisation", "predicted GFlop", "actual", "delayed pivots", "of dgemm's rate", "critical path"]]
     for path in find_models([models / "large"]):
-        rows = [isolated(_first_call, (path, *run), 2 * SECONDS) for run in runs.values()]
-        race.append([path.stem, *(row["text"] if row["solved"] else "failed" for row in rows)])
+        rows = list(race(functools.partial(_call_apart, path, 1), ("ppd", "ipopt", TUNED), SECONDS).values())
+        rows.append(_call_apart(path, 2, "ppd", SECONDS))
+        times.append([path.stem, *(row["text"] if row["solved"] else "failed" for row in rows)])
         limits.append([path.stem, *isolated(_limit_of, (path,), 2 * SECONDS).get("cells", ["failed"] * 5)])
-    return f"{layout(race)}\n\n{layout(limits)}"
+    return f"{layout(times)}\n\n{layout(limits)}"

@@ -1,6 +1,7 @@
 """One timed and checked solve."""
 
 import os
+from collections.abc import Callable
 from time import perf_counter
 from typing import Any
 
@@ -8,36 +9,13 @@ import casadi as ca
 
 from casppd.bench.cases import Case
 from casppd.bench.check import check
+from casppd.bench.peers import Row, solver_options
 from casppd.derivatives.expressions import Expressions, expanded
 from casppd.frontend.nlpsol import nlpsol
 from casppd.frontend.penalty_form import PenaltySolver
 
-JIT_FLAGS = ["-O1"]  # more takes minutes on these unrolled functions
 REPEATS = 3
 REPEAT_BELOW = 1.0  # seconds; a quick solve is timed at its best
-
-Row = dict[str, Any]
-
-
-def solver_options(solver: str, seconds: float) -> tuple[str, dict[str, Any]]:
-    """The plugin and its options: silent, and at the same tolerance."""
-    common = {"print_level": 0, "tol": 1e-8}
-    if solver.startswith("fatrop"):
-        compiled = {"jit": True, "compiler": "shell", "jit_options": {"flags": JIT_FLAGS}} if solver != "fatrop" else {}
-        return "fatrop", {
-            "print_time": False,
-            "expand": True,
-            "structure_detection": "auto",
-            "fatrop": common,
-        } | compiled
-    limited = common | {"max_wall_time": seconds}
-    plain = {"print_time": False, "show_eval_warnings": False, "ipopt": limited | {"sb": "yes"}}
-    if solver == "ipopt":
-        return "ipopt", plain
-    if solver == "tuned":
-        scaling = {"ipopt": limited | {"sb": "yes", "mumps_permuting_scaling": 0}}
-        return "ipopt", plain | scaling | {"expand": True, "detect_simple_bounds": True}
-    return "ppd", {"print_time": False, "ppd": limited | ({"method": "paper"} if solver == "paper" else {})}
 
 
 def warm_up() -> None:
@@ -56,21 +34,27 @@ def can_expand(expressions: Expressions) -> bool:
     return not has_spline and isinstance(expanded(expressions).x, ca.SX)
 
 
-def measure(case: Case, solver: str, seconds: float) -> Row:
+def best_times(solve: Callable[[], Any]) -> tuple[Any, float, float]:
+    """The result, and the seconds of the first solve and of the quickest."""
+    times: list[float] = []
+    while len(times) < REPEATS and sum(times) < REPEAT_BELOW:
+        started = perf_counter()
+        result = solve()
+        times.append(perf_counter() - started)
+    return result, times[0], min(times)
+
+
+def measure(case: Case, solver: str, seconds: float, may_expand: bool = True) -> Row:
     plugin, options = solver_options(solver, seconds)
     arguments = case.arguments
     if plugin == "fatrop":
         options["equality"] = (arguments["lbg"] == arguments["ubg"]).tolist()
-    if options.get("expand") and not can_expand(case.expressions):
+    if options.get("expand") and not (may_expand and can_expand(case.expressions)):
         options["expand"] = False
     started = perf_counter()
     function = PenaltySolver(plugin, case.expressions._asdict(), arguments, case.penalty, options)
     setup = perf_counter() - started
-    times: list[float] = []
-    while len(times) < REPEATS and sum(times) < REPEAT_BELOW:
-        started = perf_counter()
-        result = function(arguments)
-        times.append(perf_counter() - started)
+    result, first, best = best_times(lambda: function(arguments))
     stats, verdict = function.stats(), check(case, result)
     refused = stats["return_status"] == "Not_Enough_Degrees_Of_Freedom"  # Ipopt's iter_count is then garbage
     return {
@@ -80,8 +64,8 @@ def measure(case: Case, solver: str, seconds: float) -> Row:
         "solved": bool(stats["success"]) and verdict.passes,
         **verdict._asdict(),
         "iterations": 0 if refused else stats["iter_count"],
-        "setup_seconds": setup + times[0] - min(times),
-        "solve_seconds": min(times),
+        "setup_seconds": setup + first - best,
+        "solve_seconds": best,
         "phase_seconds": {
             name.removeprefix("t_wall_"): value for name, value in stats.items() if name.startswith("t_wall_")
         },

@@ -1,72 +1,105 @@
 """Timing a nonlinear MPC loop in which each solve starts from the shifted solution of the last."""
 
+import functools
+import importlib.util
+from collections.abc import Callable
 from statistics import median
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
 from casppd import control
 from casppd.arrays import Floats
+from casppd.bench import acados
 from casppd.bench.cases import Case
-from casppd.bench.check import check
-from casppd.bench.measure import Row, solver_options
+from casppd.bench.check import check, first_derivatives
+from casppd.bench.peers import IPOPT_SETTINGS, TUNED, Row, first_seconds, solver_options
+from casppd.bench.plant import SECONDS, STEPS, Loop, disturbed_loop, shifted_guess
 from casppd.frontend.nlpsol import nlpsol
 from casppd.frontend.options.ipopt import warm_start_options
 
-STEPS, LOOPS = 30, 5
-DISTURBANCE = 1e-3  # of the state, at every step
-IPOPT_BARRIERS = (1e-3, 1e-5, 1e-7, 1e-9)  # Ipopt is timed at the best of these
+LOOPS = 5
+IPOPT_BARRIERS = (1e-3, 1e-5, 1e-7, 1e-9)  # each of Ipopt's settings is tried with each of these
+DISTURBANCE = 1e-3  # of the controller's state, at every step
 
 
-def _shifted(values: Floats, stride: int) -> Floats:
-    return np.concatenate((values[stride:], values[-stride:]))
+def mpc_solvers() -> tuple[str, ...]:
+    has_acados = importlib.util.find_spec("acados_template") is not None
+    return ("ppd", "ipopt", TUNED, *(acados.METHODS if has_acados else ()))
 
 
-def _loop(case: Case, solver: str, own_options: dict[str, object]) -> Row:
-    """The case is ordered as in models/shooting: the initial state is p, and is the second block of g."""
-    plugin, options = solver_options(solver, 60.0)
+def _time_loop(case: Case, loop: Loop, solver: str, own_options: dict[str, Any]) -> Row:
+    plugin, options = solver_options(solver, SECONDS)
     options[plugin] |= own_options
     options.pop("detect_simple_bounds", None)  # it would move the multipliers that the loop shifts
     started = perf_counter()
     function = nlpsol("mpc", plugin, case.expressions._asdict(), options)
     setup = perf_counter() - started
-    arguments, states = dict(case.arguments), len(case.arguments["p"])
-    stride = (len(arguments["x0"]) - states) // (len(arguments["lbg"]) // states - 1)
-    random = np.random.default_rng(0)
+    arguments = case.arguments
     times, iterations, steps = [], [], []
-    for _ in range(1 + STEPS):
+    for state in loop.states:
+        arguments = arguments | {"p": state}
         started = perf_counter()
         outputs = function(**arguments)
         times.append(perf_counter() - started)
         result = {name: value.full().ravel() for name, value in outputs.items()}
-        iterations.append(function.stats()["iter_count"])
-        steps.append((function.stats()["success"], case._replace(arguments=dict(arguments)), result))
-        gaps = _shifted(np.delete(result["lam_g"], np.s_[states : 2 * states]), states)
-        arguments["lam_g0"] = np.insert(gaps, states, result["lam_g"][:states])
-        arguments["x0"], arguments["lam_x0"] = _shifted(result["x"], stride), _shifted(result["lam_x"], stride)
-        # Towards zero, which is away from the limits: pushed against one, the problem may have no solution.
-        arguments["p"] = arguments["x0"][:states] * (1.0 - DISTURBANCE * np.abs(random.standard_normal(states)))
-    solved = all(success and check(step, result).passes for success, step, result in steps)
-    seconds = {"setup_seconds": setup, "solve_seconds": median(times[1:]), "slowest_seconds": max(times[1:])}
-    return {"solved": solved, "iterations": median(iterations[1:])} | seconds
-
-
-def measure_mpc(case: Case, solvers: tuple[str, ...]) -> dict[str, Row]:
-    """The solvers take turns, and each one's median loop counts. Set-up is that of its first."""
-    trials = [(_loop(case, "tuned", options), options) for options in map(warm_start_options, IPOPT_BARRIERS)]
-    warm = min(trials, key=lambda trial: (not trial[0]["solved"], trial[0]["solve_seconds"]))[1]
-    rounds = [[_loop(case, solver, warm if solver == "tuned" else {}) for solver in solvers] for _ in range(LOOPS)]
+        stats = function.stats()
+        iterations.append(stats["iter_count"])
+        steps.append((stats["success"], case._replace(arguments=arguments), result))
+        arguments = arguments | shifted_guess(case, result)
+    derivatives = first_derivatives(case)
     return {
-        solver: sorted(rows, key=lambda row: row["solve_seconds"])[LOOPS // 2]
-        | {"setup_seconds": rows[0]["setup_seconds"]}
-        for solver, rows in zip(solvers, zip(*rounds, strict=True), strict=True)
+        "solved": all(success and check(step, result, derivatives).passes for success, step, result in steps),
+        "iterations": median(iterations[1:]),
+        "setup_seconds": setup,
+        "solve_seconds": median(times[1:]),
+        "slowest_seconds": max(times[1:]),
+        "moving_steps": loop.moving_steps,
     }
+
+
+def _tuned_loop(case: Case, loop: Loop) -> tuple[Callable[[], Row], float]:
+    """The fastest warm start of Ipopt, and the least seconds of any for the set-up and a step."""
+    loops = [
+        functools.partial(_time_loop, case, loop, setting, warm_start_options(barrier))
+        for setting in IPOPT_SETTINGS
+        for barrier in IPOPT_BARRIERS
+    ]
+    trials = {run: run() for run in loops}
+    best = min(trials, key=lambda run: (not trials[run]["solved"], trials[run]["solve_seconds"]))
+    return best, min(map(first_seconds, trials.values()))
+
+
+def _first_solution(case: Case) -> Floats:
+    solver = nlpsol("first", "ipopt", case.expressions._asdict(), solver_options("ipopt", SECONDS)[1])
+    return solver(**case.arguments)["x"].full().ravel()
+
+
+def measure_mpc(case: Case) -> dict[str, Row]:
+    """The solvers take turns, and each one's median loop counts. Set-up is that of its first."""
+    loop = disturbed_loop(case)
+    runs: dict[str, Callable[[], Row]] = {}
+    for solver in mpc_solvers():
+        if solver == TUNED:
+            runs[solver], tuned_first = _tuned_loop(case, loop)
+        elif solver in acados.METHODS:
+            runs[solver] = acados.acados_loop(case, loop, _first_solution(case), solver)
+        else:
+            runs[solver] = functools.partial(_time_loop, case, loop, solver, {})
+    rounds = [{solver: run() for solver, run in runs.items()} for _ in range(LOOPS)]
+    rows = {}
+    for solver in runs:
+        in_order = sorted((each[solver] for each in rounds), key=lambda row: row["solve_seconds"])
+        rows[solver] = in_order[LOOPS // 2] | {"setup_seconds": rounds[0][solver]["setup_seconds"]}
+    rows[TUNED]["setup_seconds"] = tuned_first - rows[TUNED]["solve_seconds"]
+    return rows
 
 
 def measure_controller(problem: control.Problem, stages: int, state: Floats) -> tuple[float, float]:
     """The median seconds of a step, and of a call of nlpsol with the same program and arguments."""
     controller, random = problem.controller(control.Shooting(stages)), np.random.default_rng(0)
-    function = nlpsol("mpc", "ppd", controller._runner.expressions._asdict(), solver_options("ppd", 60.0)[1])
+    function = nlpsol("mpc", "ppd", controller._runner.expressions._asdict(), solver_options("ppd", SECONDS)[1])
     steps, calls = [], []
     for _ in range(1 + STEPS):
         arguments = controller._next  # into which the step writes the measurement

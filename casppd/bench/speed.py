@@ -1,27 +1,33 @@
 """The figures of docs/benchmarks.md:  python -m casppd.bench.speed models [SUITE ...]"""
 
 import argparse
+import functools
+import importlib.util
 from collections.abc import Callable
 from pathlib import Path
 from time import perf_counter
 from typing import Any
 
 from casppd import control
-from casppd.bench.cases import Discretisation, as_case, find_models, load_case, run_model_file
+from casppd.bench.cases import Case, Discretisation, as_case, find_models, load_case, run_model_file
 from casppd.bench.commands import load_and_measure
 from casppd.bench.feedback import feedback
 from casppd.bench.infeasible import infeasible
 from casppd.bench.isolation import isolated
 from casppd.bench.large import large
-from casppd.bench.measure import Row, measure, solver_options, warm_up
+from casppd.bench.measure import measure, warm_up
 from casppd.bench.memory import peak_mib
 from casppd.bench.meshes import meshes
-from casppd.bench.mpc import measure_controller, measure_mpc
+from casppd.bench.mpc import measure_controller, measure_mpc, mpc_solvers
+from casppd.bench.peers import IPOPT_SETTINGS, TUNED, Row, race, solver_options
+from casppd.bench.plant import STEPS
+from casppd.bench.qp import measure_piqp
 from casppd.bench.tables import layout, speedups
 from casppd.bench.variants import variants
 from casppd.frontend.nlpsol import nlpsol
 
-IPOPTS, COMPILED = ("ipopt", "tuned"), ("fatrop jit",)
+IPOPTS = ("ipopt", TUNED)
+COMPILED = ("fatrop jit",)
 SECONDS = 25.0
 PAPER_SECONDS = 200.0
 PATIENCE = 60.0  # seconds for a whole process, since Ipopt cannot stop within a factorisation
@@ -34,20 +40,30 @@ ACCURACY = 1e-5  # of an adaptive solve's objective
 PHASES = ("evaluation", "factorisation", "back_solve", "other")
 
 
-def _shooting(path: Path, stages: int, solver: str) -> Row:
-    return measure(as_case(run_model_file(path)["problem"](stages), {}, Discretisation()), solver, SECONDS)
+def _staged_case(path: Path, stages: int) -> Case:
+    return as_case(run_model_file(path)["problem"](stages), {}, Discretisation())
 
 
-def _mpc(path: Path, stages: int, solvers: tuple[str, ...]) -> Row:
-    return measure_mpc(as_case(run_model_file(path)["problem"](stages), {}, Discretisation()), solvers)
+def _shooting(path: Path, stages: int, solver: str, seconds: float) -> Row:
+    return measure(_staged_case(path, stages), solver, seconds)
+
+
+def _mpc(path: Path, stages: int) -> Row:
+    return measure_mpc(_staged_case(path, stages))
+
+
+def _quadratic(path: Path, solver: str, seconds: float) -> Row:
+    case = load_case(path, Discretisation())
+    return measure_piqp(case) if solver == "piqp" else measure(case, solver, seconds, may_expand=False)
 
 
 def _growth(path: Path, variables: int, solver: str) -> Row:
+    """Expanding so large a model would only cost Ipopt time and memory."""
     elements = variables // (2 * RADAU_DEGREE)
     case = load_case(path, Discretisation("radau", elements, RADAU_DEGREE))
     plugin, options = solver_options(solver, LONG_PATIENCE)
     started = perf_counter()
-    function = nlpsol("growth", plugin, case.expressions._asdict(), options | {"record_time": True})
+    function = nlpsol("growth", plugin, case.expressions._asdict(), options | {"record_time": True, "expand": False})
     setup = perf_counter() - started
     function(**case.arguments)
     stats = function.stats()
@@ -60,17 +76,23 @@ def _growth(path: Path, variables: int, solver: str) -> Row:
 def _timings(row: Row) -> str:
     if not row["solved"]:
         return str(row.get("status", "failed"))
-    slowest = f" (slowest {1e3 * row['slowest_seconds']:.2f})" if "slowest_seconds" in row else ""
-    return f"{row['iterations']:g}, {1e3 * row['setup_seconds']:.0f}, {1e3 * row['solve_seconds']:.2f}{slowest}"
+    text = f"{row['iterations']:g}, {1e3 * row['setup_seconds']:.1f}, {1e3 * row['solve_seconds']:.2f}"
+    if "slowest_seconds" in row:
+        text += f" (slowest {1e3 * row['slowest_seconds']:.2f})"
+    if row.get("failures"):
+        text += f", {row['failures']} failed"
+    return text
+
+
+def _run_apart(job: tuple[Any, ...], patience: float, solver: str, seconds: float) -> Row:
+    """The job is a function and its arguments, to which the solver's name and its limit are added."""
+    function, *arguments = job
+    return isolated(function, (*arguments, solver, seconds), patience)
 
 
 def _race(peers: tuple[str, ...], jobs: dict[str, tuple[Any, ...]]) -> str:
-    """Each job is a function and its arguments, to which the solver's name is added."""
     solvers = ("ppd", *peers)
-    results = {
-        name: {solver: isolated(job, (*arguments, solver), PATIENCE) for solver in solvers}
-        for name, (job, *arguments) in jobs.items()
-    }
+    results = {name: race(functools.partial(_run_apart, job, PATIENCE), solvers, SECONDS) for name, job in jobs.items()}
     return _summary(results, solvers)
 
 
@@ -92,8 +114,8 @@ def opti(models: Path) -> str:
     return _race(IPOPTS, {path.stem: (_control, path, Discretisation()) for path in find_models([models / "opti"])})
 
 
-def _control(path: Path, how: Discretisation, solver: str) -> Row:
-    return load_and_measure(path, how, solver, PAPER_SECONDS if solver == "paper" else SECONDS)
+def _control(path: Path, how: Discretisation, solver: str, seconds: float) -> Row:
+    return load_and_measure(path, how, solver, PAPER_SECONDS if solver == "paper" else seconds)
 
 
 def radau(models: Path) -> str:
@@ -107,9 +129,9 @@ def penalty(models: Path) -> str:
     return _race(IPOPTS, {path.stem: (_control, path, Discretisation("penalty")) for path in paths})
 
 
-def _refinement(path: Path, solver: str) -> Row:
+def _refinement(path: Path, solver: str, limit: float) -> Row:
     """The whole refinement counts as the solve."""
-    names, (plugin, options) = run_model_file(path), solver_options(solver, SECONDS)
+    names, (plugin, options) = run_model_file(path), solver_options(solver, limit)
     options.pop("detect_simple_bounds", None)  # it would move the multipliers that go from mesh to mesh
     problem, started = names["problem"](), perf_counter()
     solution = problem.solve(control.Adaptive(), plugin, options)
@@ -126,7 +148,7 @@ def _refinement(path: Path, solver: str) -> Row:
 
 
 def adaptive(models: Path) -> str:
-    return _race(("tuned",), {path.stem: (_refinement, path) for path in find_models([models / "benchmarks"])})
+    return _race((TUNED,), {path.stem: (_refinement, path) for path in find_models([models / "benchmarks"])})
 
 
 def shooting(models: Path) -> str:
@@ -138,10 +160,18 @@ def shooting(models: Path) -> str:
 
 
 def mpc(models: Path) -> str:
-    paths = find_models([models / "shooting"])
-    solvers = ("ppd", *IPOPTS)
-    found = {f"{p.stem} {n}": isolated(_mpc, (p, n, solvers), LONG_PATIENCE) for p in paths for n in MPC_STAGES}
-    return _summary({name: {each: rows.get(each, rows) for each in solvers} for name, rows in found.items()}, solvers)
+    paths, solvers = find_models([models / "shooting"]), mpc_solvers()
+    found = {f"{path.stem} {n}": isolated(_mpc, (path, n), LONG_PATIENCE) for path in paths for n in MPC_STAGES}
+    # A process that fails leaves one row for all solvers.
+    results = {name: {solver: rows.get(solver, rows) for solver in solvers} for name, rows in found.items()}
+    moving = sum(rows["ppd"].get("moving_steps", 0) for rows in results.values())
+    return f"{_summary(results, solvers)}\nThe active set moves in {moving} of {STEPS * len(results)} steps."
+
+
+def qp(models: Path) -> str:
+    """Expanding their matrices would only cost Ipopt time and memory."""
+    peers = (*IPOPTS, "piqp") if importlib.util.find_spec("piqp") else IPOPTS
+    return _race(peers, {path.stem: (_quadratic, path) for path in find_models([models / "qp"])})
 
 
 def controller(models: Path) -> str:
@@ -153,18 +183,22 @@ def controller(models: Path) -> str:
     return layout(lines)
 
 
+def _least_growth(path: Path, variables: int, settings: tuple[str, ...]) -> str:
+    """Each figure is the least of any setting."""
+    rows = [isolated(_growth, (path, variables, setting), LONG_PATIENCE) for setting in settings]
+    solved = [row for row in rows if row["solved"]]
+    if not solved:
+        return "failed"
+    setup, per_iteration, peak = (min(row[name] for row in solved) for name in ("setup", "per_iteration", "peak"))
+    return f"{setup:.2f}, {1e3 * per_iteration:.1f}, {peak:.0f}"
+
+
 def growth(models: Path) -> str:
-    solvers = ("ppd", *IPOPTS)
-    lines = [["set-up s, ms per iteration, peak MiB", *solvers]]
+    path = models / "paper" / GROWTH_MODEL
+    lines = [["set-up s, ms per iteration, peak MiB", "ppd", TUNED]]
     for variables in GROWTH_SIZES:
-        lines.append([f"{variables:,} variables"])
-        for solver in solvers:
-            row = isolated(_growth, (models / "paper" / GROWTH_MODEL, variables, solver), LONG_PATIENCE)
-            lines[-1].append(
-                f"{row['setup']:.2f}, {1e3 * row['per_iteration']:.1f}, {row['peak']:.0f}"
-                if row["solved"]
-                else "failed"
-            )
+        cells = [_least_growth(path, variables, settings) for settings in (("ppd",), IPOPT_SETTINGS)]
+        lines.append([f"{variables:,} variables", *cells])
     return layout(lines)
 
 
@@ -175,7 +209,8 @@ def paper(models: Path) -> str:
     for path in find_models([models / "paper"]):
         names = run_model_file(path)
         references = [names[name] for name in ("REFERENCE", "OTHER_MINIMUM") if name in names]
-        rows = [isolated(_control, (path, Discretisation("penalty"), solver), LONG_PATIENCE) for solver in solvers]
+        run = functools.partial(_run_apart, (_control, path, Discretisation("penalty")), LONG_PATIENCE)
+        rows = list(race(run, solvers, SECONDS).values())
         lines.append([path.stem, rows[0]["variables"], rows[0]["constraints"]])
         for row in rows:
             error = min(abs(row["objective"] - reference) / (abs(reference) or 1.0) for reference in references)
@@ -186,7 +221,7 @@ def paper(models: Path) -> str:
 SUITES: dict[str, Callable[[Path], str]] = {
     suite.__name__: suite
     for suite in (
-        opti, radau, penalty, adaptive, shooting, mpc, controller, feedback,
+        opti, radau, penalty, adaptive, shooting, mpc, qp, controller, feedback,
         growth, large, meshes, infeasible, paper, variants,
     )
 }  # fmt: skip

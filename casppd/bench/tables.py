@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from casppd.bench.measure import Row
+from casppd.bench.peers import Row
 
 COLUMNS = {
     "status": ("status", "{}"),
@@ -18,7 +18,15 @@ COLUMNS = {
     "setup_seconds": ("setup time (s)", "{:.4f}"),
     "solve_seconds": ("solve time (s)", "{:.4f}"),
 }
-PEERS = {"ipopt": "Ipopt", "tuned": "tuned Ipopt", "fatrop": "Fatrop", "fatrop jit": "compiled Fatrop"}
+PEERS = {
+    "ipopt": "Ipopt",
+    "tuned": "tuned Ipopt",
+    "fatrop": "Fatrop",
+    "fatrop jit": "compiled Fatrop",
+    "piqp": "PIQP",
+    "acados": "acados",
+    "acados RTI": "a real-time iteration",
+}
 SUCCESSES = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
 SIZES = (0, 20, 100, 1000, math.inf)
 DIFFERENT = 1e-4  # relative, of two objectives

@@ -5,7 +5,7 @@ from pathlib import Path
 from casppd.bench.cases import Discretisation, find_models, load_case
 from casppd.bench.check import check
 from casppd.bench.isolation import isolated
-from casppd.bench.measure import Row, solver_options
+from casppd.bench.peers import Row, solver_options
 from casppd.bench.tables import geometric_mean
 from casppd.frontend.nlpsol import nlpsol
 

@@ -112,7 +112,7 @@ def test_ctrl_c_in_bench_keeps_the_results(tmp_path):
 def test_speed_suites_solve_their_problems(suite, monkeypatch):
     for name in ("SHOOTING_STAGES", "MPC_STAGES"):
         monkeypatch.setattr(f"casppd.bench.speed.{name}", [20])
-    monkeypatch.setattr("casppd.bench.mpc.STEPS", 2)
+    monkeypatch.setattr("casppd.bench.plant.STEPS", 2)
     monkeypatch.setattr("casppd.bench.speed.COMPILED", ("fatrop",))  # compiling takes too long
     assert "Solved, of 4: ppd 4, ipopt 4, tuned 4" in SUITES[suite](ROOT / "models")
 
