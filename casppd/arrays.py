@@ -18,6 +18,7 @@ IntegerTable = Annotated[NDArray[np.int64], np.int64, 2]
 
 EPSILON = float(np.finfo(float).eps)
 NOISE = EPSILON**0.5  # of a size, below which a computed value may be mere noise
+FIRST_ROOM = 64  # rows of a table that doubles when it is full
 
 
 def as_indices(values: Any) -> Indices:

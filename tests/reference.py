@@ -23,7 +23,7 @@ def _dense(values, rows, columns, shape):
 
 def ours(functions, point, parameters, lam_g, lam_f=0.7):
     n, m = functions.n, functions.m
-    functions.begin(parameters)
+    functions.begin(np.full(len(functions.p), parameters, float))
     functions.x[:], functions.lam_g[:], functions.lam_f[0] = point, lam_g, lam_f
     for evaluator in (functions.second, functions.first, functions.values):
         evaluator.update()

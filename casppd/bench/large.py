@@ -73,7 +73,7 @@ def against_the_limit(case: Case) -> Row:
     runner = Solver("large", case.expressions._asdict(), solver_options("ppd", SECONDS)[1]).runner
     arguments = Arguments(**case.arguments)
     runner.engine.solve(arguments)
-    kkt, square = runner.engine.layout(runner.engine.limits(arguments)).kkt, np.ones((DGEMM_SIDE,) * 2, order="F")
+    kkt, square = runner.engine.last_matrix(), np.ones((DGEMM_SIDE,) * 2, order="F")
     with blas.on_one_thread():
         limit = 2 * DGEMM_SIDE**3 / _best_seconds(lambda: dgemm(1.0, square, square))
     seconds = _best_seconds(lambda: kkt.factorise(True))

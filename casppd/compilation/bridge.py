@@ -1,6 +1,7 @@
 """Writing the code that turns Python objects into compiled values and back. Types are taken on trust."""
 
 import struct
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -27,6 +28,13 @@ class Bridge:
         kind = ir.FunctionType(result, [argument.type for argument in arguments])
         return self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), arguments)
 
+    def _read_number(self, name: str, result: Any, given: Any) -> Any:
+        """LLVM is told that the call only reads objects, so that it can move it out of a loop."""
+        value = self.call(name, result, given)
+        value.callee.attributes.add("readonly")
+        value.callee.attributes.add("nounwind")
+        return tagged(value, "object")
+
     def address(self, pointer: Any, offset: int, kind: Any = OBJECT) -> Any:
         return self.builder.bitcast(self.builder.gep(pointer, [LONG(offset)], inbounds=True), kind.as_pointer())
 
@@ -48,6 +56,8 @@ class Bridge:
 
     def _vector(self, objects: list[Any]) -> Any:
         builder = self.builder
+        if not objects:
+            return OBJECT(None)
         return builder.bitcast(cgutils.alloca_once_value(builder, cgutils.pack_array(builder, objects)), OBJECT)
 
     def _name(self, name: str) -> Any:
@@ -66,11 +76,11 @@ class Bridge:
         if kind == types.none:
             return context.get_dummy_value()
         if kind == types.float64:
-            return self.call("PyFloat_AsDouble", DOUBLE, given)
+            return self._read_number("PyFloat_AsDouble", DOUBLE, given)
         if kind == types.int64 or isinstance(kind, types.EnumMember):
-            return self.call("PyLong_AsLongLong", LONG, given)
+            return self._read_number("PyLong_AsLongLong", LONG, given)
         if kind == types.boolean:
-            return builder.icmp_signed(">", self.call("PyObject_IsTrue", INT, given), INT(0))
+            return builder.icmp_signed(">", self._read_number("PyObject_IsTrue", INT, given), INT(0))
         if isinstance(kind, Shared):
             return given
         if isinstance(kind, Array):
@@ -114,20 +124,42 @@ class Bridge:
         if not hasattr(kind, "instance_class"):
             return plain
         maker = self._external(maker_symbol(kind.instance_class))
-        made = self.call("PyObject_VectorcallDict", OBJECT, maker, self._vector([plain]), LONG(1), OBJECT(None))
+        made = self.call_object(maker, [plain])
         self.release(plain)
         return made
 
-    def call_method(self, name: str, arguments: Any, signature: Any) -> Any:
-        """Let Python find and call it. If it raises, the compiled callers return at once."""
-        builder, text = self.builder, self._name(name)
-        boxed = list(map(self.box, arguments, signature.args))
-        vector = self._vector(boxed)
-        result = self.call("PyObject_VectorcallMethod", OBJECT, text, vector, LONG(len(boxed)), OBJECT(None))
+    def call_object(self, function: Any, objects: list[Any]) -> Any:
+        """The result is a new reference, or null if it has raised. So it is for a method."""
+        return self.call(
+            "PyObject_VectorcallDict", OBJECT, function, self._vector(objects), LONG(len(objects)), OBJECT(None)
+        )
+
+    def call_method(self, name: str, objects: list[Any]) -> Any:
+        """Of the first object."""
+        text, vector = self._name(name), self._vector(objects)
+        return self.call("PyObject_VectorcallMethod", OBJECT, text, vector, LONG(len(objects)), OBJECT(None))
+
+    def return_if(self, has_raised: Any) -> None:
+        """The compiled callers then return at once too."""
+        with self.builder.if_then(has_raised, likely=False):
+            self.context.call_conv.return_exc(self.builder)
+
+    def call_python(self, call: Callable[[list[Any]], Any], arguments: Any, kinds: Any, result_kind: Any) -> Any:
+        """Make one of the two calls above with compiled values."""
+        boxed = list(map(self.box, arguments, kinds))
+        result = call(boxed)
         for each in boxed:
             self.release(each)
-        with builder.if_then(cgutils.is_null(builder, result), likely=False):
-            self.context.call_conv.return_exc(builder)
-        value = self.unbox(result, signature.return_type)
+        self.return_if(cgutils.is_null(self.builder, result))
+        value = self.unbox(result, result_kind)
         self.release(result)
         return value
+
+    def take_exception(self) -> Any:
+        """A new reference to the one that has been raised, which is then over."""
+        kind, value, traceback = places = [cgutils.alloca_once(self.builder, OBJECT) for _ in range(3)]
+        self.call("PyErr_Fetch", VOID, *places)
+        self.call("PyErr_NormalizeException", VOID, *places)
+        self.release(self.builder.load(kind))
+        self.release(self.builder.load(traceback))
+        return self.builder.load(value)

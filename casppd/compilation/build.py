@@ -12,6 +12,8 @@ from casppd.compilation.declarations import Kernel
 from casppd.compilation.internals import Flags, JITCodeLibrary, cgutils, compile_extra, cpu_target, target_override
 from casppd.compilation.symbols import is_provided
 
+NUMBER_READERS = ("PyFloat_AsDouble", "PyLong_AsLongLong", "PyObject_IsTrue")
+
 
 class _Collector(JITCodeLibrary):
     """Takes Numba's output before Numba would optimise it and make machine code."""
@@ -86,6 +88,8 @@ def write_module(kernels: list[Kernel]) -> Any:
     for each in (*whole.functions, *whole.global_variables):
         if not each.is_declaration and each.name not in exported and not each.name.startswith("llvm."):
             each.linkage = "internal"
+        if each.name in NUMBER_READERS:
+            each.add_function_attribute("willreturn")  # or LLVM would keep a call whose result is not used
     return whole
 
 

@@ -6,7 +6,7 @@ Each kernel is thus compiled once and by itself, for its annotations.
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args, get_origin
 
 from numba import types
 from numba.extending import infer_getattr, lower_builtin, lower_getattr_generic, lower_setattr_generic, typeof_impl
@@ -84,7 +84,23 @@ def _python_template(owner: type, name: str) -> Any:
     declared = _signature(method, [owner, *annotations_of(method).values()])
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return Bridge(context, builder).call_method(name, arguments, declared)
+        bridge = Bridge(context, builder)
+        call = functools.partial(bridge.call_method, name)
+        return bridge.call_python(call, arguments, declared.args, declared.return_type)
+
+    return _template(f"{Shared(owner)}.{name}", declared, generate, is_method=True)
+
+
+@functools.cache
+def _callable_template(owner: type, name: str) -> Any:
+    """Of an attribute that holds a function without arguments."""
+    result = get_args(_fields(owner)[name])[-1] or type(None)
+    declared = _signature(lambda self: None, [owner, result])
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bridge = Bridge(context, builder)
+        call = functools.partial(bridge.call_object, bridge.read(arguments[0], slot_offset(owner, name)))
+        return bridge.call_python(call, [], [], declared.return_type)
 
     return _template(f"{Shared(owner)}.{name}", declared, generate, is_method=True)
 
@@ -104,6 +120,8 @@ class _Attributes(AttributeTemplate):
     key = Shared
 
     def generic_resolve(self, shared: Shared, name: str) -> Any:
+        if get_origin(_fields(shared.owner).get(name)) is Callable:
+            return types.BoundFunction(_callable_template(shared.owner, name), shared)
         if name in _fields(shared.owner):
             return numba_type(_fields(shared.owner)[name])
         method = getattr(shared.owner, name, None)

@@ -13,6 +13,7 @@ import numpy as np
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 LANES = 8  # doubles in a SIMD value
+PAUSE_INTERVAL = 0.005  # seconds after which compiled code lets Python run; the interpreter switches threads as often
 MODES = ("compiled", "checked", "python")
 MODE = os.environ.get("CASPPD_KERNELS") or MODES[0]
 if MODE not in MODES:

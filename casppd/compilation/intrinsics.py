@@ -6,6 +6,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
+from casppd.compilation.bridge import INT, OBJECT, VOID, Bridge
 from casppd.compilation.declarations import LANES as WIDTH
 from casppd.compilation.guards import check_range
 from casppd.compilation.internals import cgutils
@@ -285,6 +286,38 @@ def subtract_by_dgemm(
 
     pair = types.UniTuple(types.int64, 2)
     return types.none(types.int64, types.UniTuple(types.int64, 3), a, pair, b, pair, c, pair), generate
+
+
+@intrinsic
+def try_to_run(typing_context: Any, task: Any) -> Any:
+    """task.run(), and then task.fail(error) if that has raised."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bridge = Bridge(context, builder)
+        result = bridge.call_method("run", [arguments[0]])
+        bridge.release(result)
+        with builder.if_then(cgutils.is_null(builder, result), likely=False):
+            error = bridge.take_exception()
+            handled = bridge.call_method("fail", [arguments[0], error])
+            bridge.release(error)
+            bridge.release(handled)
+            bridge.return_if(cgutils.is_null(builder, handled))
+        return context.get_dummy_value()
+
+    return types.none(task), generate
+
+
+@intrinsic
+def let_python_run(typing_context: Any) -> Any:
+    """Give other threads their turn, and run the handlers of signals such as Ctrl-C, as the interpreter would."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bridge = Bridge(context, builder)
+        bridge.call("PyEval_RestoreThread", VOID, bridge.call("PyEval_SaveThread", OBJECT))
+        bridge.return_if(builder.icmp_signed("<", bridge.call("PyErr_CheckSignals", INT), INT(0)))
+        return context.get_dummy_value()
+
+    return types.none(), generate
 
 
 remainder = types.ExternalFunction("remainder", types.float64(types.float64, types.float64))

@@ -95,5 +95,16 @@ def subtract_by_dgemm(address: int, shape: Any, a: Any, in_a: Any, b: Any, in_b:
         matrix(c, in_c, m, n)[:] -= matrix(a, in_a, m, k) @ matrix(b, in_b, n, k).T
 
 
+def try_to_run(task: Any) -> None:
+    try:
+        task.run()
+    except BaseException as error:
+        task.fail(error)
+
+
+def let_python_run() -> None:
+    """It is running already."""
+
+
 def remainder(x: float, y: float) -> float:
     return math.remainder(x, y) if y and math.isfinite(x) else math.nan

@@ -4,11 +4,11 @@ import ctypes
 
 # fmt: off
 PYTHON = (
-    "PyBool_FromLong", "PyErr_BadArgument", "PyErr_Occurred", "PyErr_SetString", "PyEval_RestoreThread",
-    "PyEval_SaveThread", "PyExc_IndexError", "PyFloat_AsDouble", "PyFloat_FromDouble", "PyGILState_Ensure",
-    "PyGILState_Release", "PyLong_AsLongLong", "PyLong_FromLongLong", "PyObject_IsTrue", "PyObject_VectorcallDict",
-    "PyObject_VectorcallMethod", "PyTuple_New", "PyTuple_SetItem", "PyUnicode_InternFromString", "Py_DecRef",
-    "Py_IncRef", "_Py_NoneStruct",
+    "PyBool_FromLong", "PyErr_BadArgument", "PyErr_CheckSignals", "PyErr_Fetch", "PyErr_NormalizeException",
+    "PyErr_Occurred", "PyErr_SetString", "PyEval_RestoreThread", "PyEval_SaveThread", "PyExc_IndexError",
+    "PyFloat_AsDouble", "PyFloat_FromDouble", "PyGILState_Ensure", "PyGILState_Release", "PyLong_AsLongLong",
+    "PyLong_FromLongLong", "PyObject_IsTrue", "PyObject_VectorcallDict", "PyObject_VectorcallMethod", "PyTuple_New",
+    "PyTuple_SetItem", "PyUnicode_InternFromString", "Py_DecRef", "Py_IncRef", "_Py_NoneStruct",
 )
 C_LIBRARY = (
     "acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "ceil", "cos", "cosh", "erf", "erfc", "exp", "exp2",

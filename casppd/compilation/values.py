@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import lower_builtin, make_attribute_wrapper, models, register_model
+from numba.extending import lower_builtin, lower_cast, make_attribute_wrapper, models, register_model
 
 from casppd.compilation.declarations import (
     annotations_of,
@@ -34,6 +34,11 @@ class Shared(types.Type):
     def __init__(self, owner: type) -> None:
         self.owner = owner
         super().__init__(f"{owner.__module__}.{owner.__qualname__}")
+
+    def can_convert_to(self, context: Any, other: Any) -> Any:
+        """An object of a subclass converts as freely as an integer to a wider one."""
+        is_base = isinstance(other, Shared) and issubclass(self.owner, other.owner)
+        return context.can_convert(types.int32, types.int64) if is_base else None
 
 
 class Array(types.IterableType):
@@ -187,6 +192,11 @@ def _next(context: Any, builder: Any, signature: Any, arguments: Any, result: An
     with builder.if_then(is_valid):
         result.yield_(_load(context, builder, signature.args[0].array, array, index))
         builder.store(builder.add(index, index.type(1)), position)
+
+
+@lower_cast(Shared, Shared)
+def _as_base(context: Any, builder: Any, kind: Any, base: Any, value: Any) -> Any:
+    return value
 
 
 @lower_builtin(operator.is_, Shared, Shared)

@@ -1,10 +1,11 @@
 """A problem's functions, evaluated pattern by pattern."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import Flags, Floats, Integers, as_indices, copy, fill
+from casppd.arrays import Flags, Floats, Indices, Integers, as_indices, copy, fill
 from casppd.compilation import kernel, record, subroutine
 from casppd.derivatives.degrees import column_degrees
 from casppd.derivatives.evaluator import Evaluator
@@ -22,6 +23,13 @@ from casppd.linalg.grouping import Triplets, merge
 
 class NotDifferentiable(Exception):
     """CasADi has no Jacobian for one of the model's calls."""
+
+
+class _SimpleRows(NamedTuple):
+    row: Indices
+    entry: Indices  # of the Jacobian
+    value: Floats
+    slope: Floats
 
 
 def _for_each_copy(pattern: Pattern, what: int, scatter: np.ndarray) -> np.ndarray:
@@ -52,6 +60,7 @@ class PatternFunctions(Functions):
         self._objective = first = n + parameters
         self._size = size = len(parts.levels)
         self._has_lifted, self.threads = size > first + m + 2, 1
+        self._once = None
         self._inputs = self._lay_out_inputs()
         self._columns, self._adjoints = self._inputs.source[:size], self._inputs.source[size : 2 * size]
         self._columns[-1] = 1.0
@@ -228,14 +237,14 @@ class PatternFunctions(Functions):
         except RuntimeError:
             return None
         gradient = self._adjoints[self.n : self._objective]
+        return Evaluator(functools.partial(self._run_parameter_gradient, program, gradient), [gradient])
 
-        def run() -> None:
-            self.lam_f[0] = 1.0
-            self._pull_back()
-            gradient.fill(0.0)
-            program.run()
-
-        return Evaluator(run, [gradient])
+    @kernel
+    def _run_parameter_gradient(self, program: Program, gradient: Floats) -> None:
+        self.lam_f[0] = 1.0
+        self._pull_back()
+        fill(gradient, 0.0)
+        program.run()
 
     def simple_rows(self) -> tuple[Integers, Evaluator | None]:
         rows = self._single_entry_rows()
@@ -252,12 +261,14 @@ class PatternFunctions(Functions):
         slopes = Program(self._inputs, self._own_first, self._jobs(JACOBIAN, self._first_slots, chosen))
         entry = np.zeros(self.m, np.int64)
         entry[self.jacobian_row] = np.arange(len(self.jacobian))
-        entry, outputs = entry[rows], list[Floats](np.zeros((2, len(rows))))
+        simple = _SimpleRows(as_indices(rows), as_indices(entry[rows]), np.zeros(len(rows)), np.zeros(len(rows)))
+        run = functools.partial(self._run_simple_rows, values, slopes, simple)
+        return rows, Evaluator(run, [simple.value, simple.slope])
 
-        def run() -> None:
-            self._run_values(values)
-            self._run_jacobian(slopes)
-            self.g.take(rows, out=outputs[0])
-            self.jacobian.take(entry, out=outputs[1])
-
-        return rows, Evaluator(run, outputs)
+    @kernel
+    def _run_simple_rows(self, values: Program, slopes: Program, simple: _SimpleRows) -> None:
+        self._run_values(values)
+        self._run_jacobian(slopes)
+        for k in range(len(simple.row)):
+            simple.value[k] = self.g[simple.row[k]]
+            simple.slope[k] = self.jacobian[simple.entry[k]]

@@ -7,27 +7,39 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats
-from casppd.compilation import kernel, record
+from casppd.compilation import intrinsic, kernel, record
+
+_try_to_run = intrinsic("try_to_run")
 
 
+@record
 class Buffered:
     """A CasADi function that reads `inputs`, which the caller updates in place, and fills `outputs` with non-zeros."""
+
+    _evaluate: Callable[[], None]
+    _status: Callable[[], int]
+    _may_fail: bool
 
     def __init__(self, function: ca.Function, inputs: list[Floats] | None = None) -> None:
         self.function = function
         self.inputs = inputs or [np.zeros(function.nnz_in(k)) for k in range(function.n_in())]
         self.outputs = [np.zeros(function.nnz_out(k)) for k in range(function.n_out())]
         self._may_fail = not function.is_a("SXFunction") or function.sz_arg() > function.n_in()  # it calls another
-        self._buffer, self._run = function.buffer()  # which holds raw pointers to the arrays
+        self._buffer, self._evaluate = function.buffer()  # which holds raw pointers to the arrays
+        self._status = self._buffer.ret
         for k, array in enumerate(self.inputs):
             self._buffer.set_arg(k, array.data)
         for k, array in enumerate(self.outputs):
             self._buffer.set_res(k, array.data)
 
+    def _raise_failure(self) -> None:
+        raise RuntimeError(f"Evaluation of {self.function.name()} failed")
+
+    @kernel
     def run(self) -> None:
-        self._run()
-        if self._may_fail and self._buffer.ret():
-            raise RuntimeError(f"Evaluation of {self.function.name()} failed")
+        self._evaluate()
+        if self._may_fail and self._status():
+            self._raise_failure()
 
 
 @record
@@ -35,33 +47,50 @@ class Evaluator:
     """Counts and times a computation, and skips it while its outputs are current."""
 
     current: bool  # whether the outputs belong to the inputs
+    calls: int
+    seconds: float
+    _has_failed: bool
+    _now: Callable[[], float]
 
     def __init__(self, run: Callable[[], None], outputs: list[Floats]) -> None:
-        self._run, self.outputs = run, outputs
+        self.run, self.outputs = run, outputs
+        self._now = perf_counter
         self.reset()
 
+    @kernel
     def reset(self) -> None:
-        self.calls, self.seconds, self.current, self.failure = 0, 0.0, False, ""
+        self.calls = 0
+        self.seconds = 0.0
+        self.current = self._has_failed = False
+
+    @property
+    def failure(self) -> str:
+        """What CasADi said of the last one since the reset."""
+        return self._message if self._has_failed else ""
+
+    def fail(self, error: BaseException) -> None:
+        """A failure of CasADi's, of an integrator for one, gives NaN."""
+        if not isinstance(error, RuntimeError):
+            raise error
+        if "KeyboardInterrupt" in str(error):
+            raise KeyboardInterrupt from None
+        self._message: str = str(error)
+        self._has_failed = True
+        for output in self.outputs:
+            output.fill(np.nan)
 
     @kernel
     def update(self) -> None:
         if not self.current:
             self.compute()
 
+    @kernel
     def compute(self) -> None:
-        """A failure, of an integrator for one, gives NaN."""
-        started = perf_counter()
-        try:
-            self._run()
-        except RuntimeError as error:
-            if "KeyboardInterrupt" in str(error):
-                raise KeyboardInterrupt from None
-            self.failure = str(error)
-            for output in self.outputs:
-                output.fill(np.nan)
+        started = self._now()
+        _try_to_run(self)
         self.current = True
         self.calls += 1
-        self.seconds += perf_counter() - started
+        self.seconds += self._now() - started
 
 
 def evaluator_of(function: ca.Function, inputs: list[Floats]) -> Evaluator:

@@ -2,11 +2,10 @@
 
 import abc
 from concurrent.futures import Executor
-from typing import Any
 
 import numpy as np
 
-from casppd.arrays import Flags, Floats, Indices, Integers
+from casppd.arrays import Flags, Floats, Indices, Integers, copy
 from casppd.compilation import kernel, record
 from casppd.derivatives.evaluator import Evaluator
 from casppd.derivatives.expressions import Expressions
@@ -43,6 +42,7 @@ class Functions(abc.ABC):
 
     is_quadratic: bool  # f is quadratic and g is affine
     _constant_hessian: bool  # it is then the objective's alone, evaluated once for each solve and without lam_f
+    _once: Evaluator | None  # what depends on the parameters alone, and is evaluated as a solve begins
 
     # Further threads, for the length of a solve.
     helpers: Executor | None = None
@@ -67,12 +67,23 @@ class Functions(abc.ABC):
         self.second, self.hessian = None, np.zeros(self.n)
         self.hessian_row = self.hessian_column = np.arange(self.n, dtype=np.uint32)
 
-    def begin(self, p: Any) -> None:
+    @kernel
+    def begin(self, p: Floats) -> None:
         """Forget the last solve."""
-        self.p[:] = p
-        for evaluator in (self.values, self.first, self.second):
-            if evaluator is not None:
-                evaluator.reset()
+        copy(p, self.p)
+        self.lam_f[0] = 1.0
+        self.values.reset()
+        self.first.reset()
+        if self.second is not None:
+            self.second.reset()
+        if self._once is not None:
+            self._once.compute()
+
+    def effort(self) -> tuple[tuple[int, float], ...]:
+        """The calls and seconds since the solve began, for the values, the first and the second derivatives."""
+        values, first, second = self.values, self.first, self.second
+        of_hessian = (0, 0.0) if second is None else (second.calls, second.seconds)
+        return (values.calls, values.seconds), (first.calls, first.seconds), of_hessian
 
     @kernel
     def moved(self) -> None:

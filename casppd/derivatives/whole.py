@@ -83,7 +83,7 @@ class WholeFunctions(Functions):
         self.lam_f, self.lam_g = np.ones(1), np.zeros(self.m)
         self._constant_jacobian = self._constant_hessian = False
         self.threads = 1
-        self._once: Evaluator | None = None  # a constant Jacobian, evaluated once for each solve
+        self._once = None
 
         self._values = used.function("nlp_fg", options.function_options)
         self.values = evaluator_of(self._values, [self.x, self.p])
@@ -196,12 +196,6 @@ class WholeFunctions(Functions):
         values = _select_rows(g, rows)
         slopes = ca.densify(ca.jtimes(values, x, type(x).ones(x.shape)))
         return rows, evaluator_of(ca.Function("nlp_bounds", [x, p], [values, slopes]), [self.x, self.p])
-
-    def begin(self, p: Any) -> None:
-        super().begin(p)
-        if self._once is not None:
-            self._once.reset()
-            self._once.update()
 
     def differentiate_with_helpers(self) -> None:
         if self.helpers is not None and self.second is not None and not self.first.current:

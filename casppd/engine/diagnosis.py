@@ -25,6 +25,9 @@ class Diagnosis(NamedTuple):
     message: str
 
 
+NOTHING_WRONG = Diagnosis([], [], "")
+
+
 def _worst_first(blame: Floats, floor: float = 0.0) -> list[int]:
     order = np.argsort(-blame, kind="stable")[:MOST_LISTED]
     return [int(k) for k in order if blame[k] > floor and blame[k] >= SIGNIFICANT * blame[order[0]]]
@@ -115,9 +118,7 @@ def _curved_rows_with(functions: Functions, variables: list[int]) -> list[int]:
 def diagnose(
     status: Status, functions: Functions, arguments: Arguments, lam_x: Floats, lam_g: Floats, settings: Settings
 ) -> Diagnosis:
-    """The functions hold the point that is being returned."""
-    if status is Status.SOLVED:
-        return Diagnosis([], [], "")
+    """Of a solve that has not fully succeeded. The functions hold the point that is being returned."""
     if status is Status.INVALID_NUMBER:
         return _invalid_number(functions)
     excess = np.nan_to_num(functions.g - np.clip(functions.g, arguments.lbg, arguments.ubg))

@@ -49,7 +49,7 @@ class Sensitivity:
         """The Lagrangian's Hessian and the Jacobian of (f, g), with respect to (x, p)."""
         functions, size = self._functions, self._functions.n
         assert functions.second is not None
-        functions.begin(0.0)
+        functions.begin(np.zeros(0))
         functions.x[:], functions.lam_g[:] = np.concatenate((solution.x, arguments.p)), solution.lam_g
         functions.first.update()
         functions.second.update()

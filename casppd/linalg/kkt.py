@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import EPSILON, Floats, Indices, as_indices, copy, largest
+from casppd.arrays import EPSILON, Floats, FloatTable, Indices, as_indices, copy, fill, largest
 from casppd.compilation import kernel, record, subroutine
 from casppd.linalg.exact import exact_residual
 from casppd.linalg.ldl import Factorisation
@@ -117,6 +117,7 @@ class KKTSystem:
     matrix: Matrix
     hessian: Floats
     jacobian: Floats
+    border: FloatTable
     diagonal: Floats
     factorisation: Factorisation
     _work: Floats
@@ -124,7 +125,8 @@ class KKTSystem:
     _negatives: int
     _caution: int
     _trusted: bool
-    _low: Floats  # work space for exact residuals; empty while they are not wanted
+    _is_exact: bool  # whether residuals are computed in double-double arithmetic
+    _low: Floats  # their work space; empty until they are first wanted
 
     def __init__(self, pattern: Pattern, orderings: Orderings, max_bytes: float, rank: int = 0) -> None:
         n, m, singletons = pattern.n, pattern.m, pattern.singletons
@@ -160,19 +162,36 @@ class KKTSystem:
         self.factorisation = Factorisation(self.analysis, value, self._work, max_bytes)
         self._n, self._negatives = n, m + rank
         self._trusted = False
+        self._low = np.zeros(0)
         self.reset()
 
+    @kernel
     def reset(self) -> None:
         """Forget what earlier matrices needed, so that a solve depends on its arguments alone."""
         self._caution = 0
-        self._low = np.zeros(0)
-        self.border.fill(0.0)
+        self._is_exact = False
+        self._clear_border()
 
+    @subroutine
+    def _clear_border(self) -> None:
+        for k in range(len(self.border)):
+            fill(self.border[k], 0.0)
+
+    @kernel
+    def clear_hessian(self) -> None:
+        fill(self.hessian, 0.0)
+        self._clear_border()
+
+    def _make_room_for_exact_residuals(self) -> None:
+        self._low = np.zeros(self.size)
+
+    @kernel
     def refine_exactly(self) -> None:
         """From now on, pivot with all care and refine with residuals in double-double arithmetic."""
         self._caution = len(THRESHOLDS) - 1
-        if not len(self._low):
-            self._low = np.zeros(self.size)
+        self._is_exact = True
+        if len(self._low) < self.size:
+            self._make_room_for_exact_residuals()
 
     @kernel
     def pivot_more_carefully(self) -> bool:
@@ -216,7 +235,7 @@ class KKTSystem:
         matrix, factorisation, residual = self.matrix, self.factorisation, self._work
         copy(right, x)
         _apply_inverse(matrix, factorisation, x)
-        if len(self._low):
+        if self._is_exact:
             self._refine_in_double_double(right, x)
             return _error(matrix, self._n, right, x, residual)
         if self._trusted:

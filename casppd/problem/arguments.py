@@ -26,7 +26,7 @@ class Arguments(NamedTuple):
 
 
 @kernel
-def _are_plain(arguments: Arguments) -> bool:
+def are_plain(arguments: Arguments) -> bool:
     """The common case, in which there is nothing to report."""
     plain = True
     for values in (arguments.x0, arguments.p, arguments.lam_x0, arguments.lam_g0):
@@ -39,8 +39,7 @@ def _are_plain(arguments: Arguments) -> bool:
 
 
 def check_arguments(arguments: Arguments) -> None:
-    if _are_plain(arguments):
-        return
+    """Raise for the first entry that is wrong. Arguments that are not plain may still be right."""
     for name, values in arguments._asdict().items():
         may_be_infinite = name in ("p", "lbx", "ubx", "lbg", "ubg")
         for index in np.flatnonzero(np.isnan(values) if may_be_infinite else ~np.isfinite(values)):

@@ -25,18 +25,16 @@ NO_ENTRIES = Entries(*(np.zeros(0, np.uint32) for _ in Entries._fields))
 
 
 @kernel
-def _classify(lower: Floats, upper: Floats, kind: Flags) -> None:
-    for j in range(len(kind)):
-        kind[j] = HAS_LOWER * (lower[j] > -np.inf) + HAS_UPPER * (upper[j] < np.inf)
-        if kind[j] == HAS_LOWER + HAS_UPPER and upper[j] - lower[j] <= NO_INTERIOR * abs(upper[j]):
-            kind[j] = FIXED
-
-
-def classify(lower: Floats, upper: Floats) -> bytes:
-    """A byte for each variable and row, which says what bounds it has."""
-    kind = np.empty(len(lower), np.uint8)
-    _classify(lower, upper, kind)
-    return kind.tobytes()
+def classify(lower: Floats, upper: Floats, kinds: Flags) -> bool:
+    """Say of each variable and row what bounds it has. Return whether that changes anything."""
+    has_changed = False
+    for j in range(len(kinds)):
+        kind = HAS_LOWER * (lower[j] > -np.inf) + HAS_UPPER * (upper[j] < np.inf)
+        if kind == HAS_LOWER + HAS_UPPER and upper[j] - lower[j] <= NO_INTERIOR * abs(upper[j]):
+            kind = FIXED
+        has_changed |= kind != kinds[j]
+        kinds[j] = kind
+    return has_changed
 
 
 @kernel
@@ -93,13 +91,14 @@ class Layout:
 
     selection: Selection
     jacobian: Entries
+    fixed: Indices
     fixed_jacobian: Entries
     hessian: Entries
     hessian_slot: Indices
     slopes: SlopePattern
 
-    def __init__(self, functions: Functions, kinds: bytes, settings: Settings, regulariser: Any) -> None:
-        kind, nx = np.frombuffer(bytearray(kinds), np.uint8), functions.n
+    def __init__(self, functions: Functions, kind: Flags, settings: Settings, regulariser: Any) -> None:
+        nx = functions.n
         sign = np.empty(2 * len(kind))
         number, bound_variable = np.empty((2, len(sign)), np.uint32)
         lists = list(np.empty((len(Selection._fields), len(sign)), np.uint32))
@@ -107,13 +106,14 @@ class Layout:
         self.n = core + slacks
         self.selection = Selection(*(items[:count].copy() for items, count in zip(lists, counts, strict=True)))
         self.bound_variable, self.bound_sign = bound_variable[:bounds].copy(), sign[:bounds].copy()
+        self.slack_bound = as_indices(self.bound_variable.searchsorted(np.arange(core, self.n, dtype=np.uint32)))
 
         variable, row = number[:nx], number[nx:]
         entries = _kept_entries(functions.jacobian_row, functions.jacobian_column, row, variable)
         row_start, by_row = group_by(entries.row, self.m)
         self.jacobian = Entries(*(part.take(by_row) for part in entries))
         self.hessian = _kept_entries(functions.hessian_row, functions.hessian_column, variable, variable)
-        self.fixed = (variable == DROPPED).nonzero()[0]
+        self.fixed = as_indices((variable == DROPPED).nonzero()[0])
         self.fixed_jacobian = NO_ENTRIES
         if len(self.fixed):
             source = as_indices((variable[functions.jacobian_column] == DROPPED).nonzero()[0])

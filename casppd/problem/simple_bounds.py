@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from casppd.arrays import Floats, FloatTable, Indices, IntegerTable, as_indices
-from casppd.compilation import kernel
+from casppd.compilation import kernel, record, subroutine
+from casppd.derivatives.evaluator import Evaluator
 from casppd.derivatives.functions import Functions
 from casppd.problem.arguments import INFINITE_BOUND, Arguments
 
@@ -21,7 +22,7 @@ class Limits(NamedTuple):
     slope: Floats  # a, for each simple row
 
 
-@kernel
+@subroutine
 def _load(arguments: Arguments, limits: Limits, x: Floats) -> None:
     """Also move x as near to zero as its bounds allow, where a row's value is its offset without rounding."""
     lower, upper = limits.lower, limits.upper
@@ -34,7 +35,7 @@ def _load(arguments: Arguments, limits: Limits, x: Floats) -> None:
         x[j] = min(max(lower[j], 0.0), upper[j])
 
 
-@kernel
+@subroutine
 def _tighten(
     rows: Indices, columns: Indices, values: Floats, x: Floats, keep_equalities: bool, limits: Limits, box: FloatTable
 ) -> None:
@@ -65,33 +66,41 @@ def _tighten(
             lower[i], upper[i] = -np.inf, np.inf
 
 
-@kernel
-def _return_multipliers(rows: Indices, columns: Indices, limits: Limits, lam_x: Floats, lam_g: Floats) -> None:
-    for k in range(len(rows)):
-        j = columns[k]
-        if limits.source[1 if lam_x[j] > 0.0 else 0, j] == k:
-            lam_g[rows[k]], lam_x[j] = lam_x[j] / limits.slope[k], 0.0
-
-
+@record
 class SimpleBounds:
-    def __init__(self, functions: Functions) -> None:
-        self._functions = functions
+    limits: Limits  # of the present solve
+    rows: Indices
+    _columns: Indices
+    _values: Floats
+    _box: FloatTable
+    _x: Floats
+    _evaluator: Evaluator | None
+    _keeps_equalities: bool
+
+    def __init__(self, functions: Functions, keeps_equalities: bool) -> None:
         rows, self._evaluator = functions.simple_rows()
         column = np.zeros(functions.m, np.uint32)
         column[functions.jacobian_row] = functions.jacobian_column
-        self.rows, self.columns = as_indices(rows), column[rows]
+        self.rows, self._columns = as_indices(rows), column[rows]
+        self._x, self._keeps_equalities = functions.x, keeps_equalities
+        self._values, slope = np.zeros((2, 0)) if self._evaluator is None else self._evaluator.outputs
+        size, boxed = functions.n + functions.m, functions.n if len(rows) else 0
+        self.limits = Limits(np.empty(size), np.empty(size), np.empty((2, boxed), np.int64), slope)
+        self._box = np.empty((2, boxed))
 
-    def limits(self, arguments: Arguments, keep_equalities: bool) -> Limits:
+    @kernel
+    def load(self, arguments: Arguments) -> None:
         """The bounds of a solve, for which the parameters have been set."""
-        x, size = self._functions.x, len(arguments.lbx) + len(arguments.lbg)
-        values, slope = self._evaluator.outputs if self._evaluator is not None else (x[:0], x[:0])
-        limits = Limits(np.empty(size), np.empty(size), np.empty((2, len(x)), np.int64), slope)
-        _load(arguments, limits, x)
+        _load(arguments, self.limits, self._x)
         if self._evaluator is not None:
             self._evaluator.compute()
-            _tighten(self.rows, self.columns, values, x, keep_equalities, limits, np.empty((2, len(x))))
-        return limits
+            _tighten(self.rows, self._columns, self._values, self._x, self._keeps_equalities, self.limits, self._box)
 
-    def return_multipliers(self, limits: Limits, lam_x: Floats, lam_g: Floats) -> None:
+    @kernel
+    def return_multipliers(self, lam_x: Floats, lam_g: Floats) -> None:
         """Hand the multiplier of a bound to the row that it came from."""
-        _return_multipliers(self.rows, self.columns, limits, lam_x, lam_g)
+        for k in range(len(self.rows)):
+            j = self._columns[k]
+            if self.limits.source[1 if lam_x[j] > 0.0 else 0, j] == k:
+                lam_g[self.rows[k]] = lam_x[j] / self.limits.slope[k]
+                lam_x[j] = 0.0

@@ -9,9 +9,7 @@ from helpers import flat, hs71, solve
 
 from casppd.frontend.calling.conversion import as_arguments
 from casppd.frontend.nlpsol import Solver
-from casppd.problem.standard_form import StandardForm
 from casppd.solver.paper.algorithm import Enhancements, PaperMethod
-from casppd.solver.state.monitor import Monitor
 from casppd.solver.state.status import Status
 
 RHO, OMEGA, TAU = 1e-2, 1e-2, 1e-3
@@ -20,11 +18,10 @@ RHO, OMEGA, TAU = 1e-2, 1e-2, 1e-3
 def method(nlp, arguments, enhancements=None, observer=None, **own):
     solver = Solver("S", nlp, {"ppd": {"method": "paper"} | own})
     engine, given = solver.runner.engine, as_arguments(arguments, solver.runner.shapes)
-    limits = engine.limits(given)
-    form = StandardForm(
-        engine.functions, engine.layout(limits), limits, given, engine.settings, engine.regulariser, lambda: None
-    )
-    monitor = Monitor(engine.settings, perf_counter(), observer)
+    workspace = engine.prepared(given)
+    form, monitor = workspace.form, workspace.monitor
+    monitor.observer = observer
+    monitor.begin(perf_counter(), np.inf, observer is not None)
     return PaperMethod(form, monitor, enhancements or Enhancements()), form, monitor
 
 
@@ -142,7 +139,7 @@ def test_watchdog_saves_iterations_on_a_curved_constraint():
         paper, _, monitor = method(nlp, arguments, Enhancements(watchdog=watchdog))
         assert paper.run() is Status.SOLVED
         np.testing.assert_allclose(paper.point.z, [1, 0], atol=1e-5)
-        counts[watchdog] = monitor.iterations
+        counts[watchdog] = monitor.tally().iterations
     assert counts[True] < counts[False] / 2
 
 

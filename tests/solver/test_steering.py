@@ -64,7 +64,8 @@ def test_the_users_tau_is_final():
 
 def steered(bias, reach, weight=TIGHT):
     """The weight and the reference after a step to the multiplier 5 that did not lower the error."""
-    penalty, stage = Penalty(weight, np.ones(1)), Stage(np.empty(1), 0.1, np.zeros(0))
+    penalty, stage = Penalty(1), Stage(np.empty(1), 0.1, np.zeros(0))
+    penalty.reset(weight, np.ones(1))
     penalty.steer(0.0, 1.0, 1.0, np.ones(1))
     penalty.steer(bias, reach, 1.0, np.full(1, 5.0))
     penalty.load(np.zeros(1), stage)
@@ -104,7 +105,8 @@ def errors_of(error, violation=0.0, users_gradient=0.0):
 
 
 def progress_after(sequence, promised=1.0, **settings):
-    progress = Progress(Settings(**settings), True)
+    progress = Progress(Settings(**settings))
+    progress.reset(True)
     for errors in sequence:
         progress.record(errors, 0.0, FULL_STEP, promised)
     return progress
@@ -127,7 +129,7 @@ def test_a_run_creeps_if_its_error_hardly_falls():
 
 def test_another_scaling_does_not_hide_that_a_run_creeps():
     earlier, progress = progress_after([errors_of(1.0)] * (WINDOW + 1)), progress_after([])
-    progress.continue_window(earlier, errors_of(1e-3))
+    progress.continue_window(earlier.in_window, errors_of(1e-3))
     progress.record(errors_of(1e-3), 0.0, FULL_STEP, 1.0)
     assert progress.is_creeping()
 
@@ -145,7 +147,8 @@ def test_asking_changes_nothing():
     ("objective", "is_sustained"), [(lambda k: -(2.0**k), True), (lambda k: -1.0 * k, True), (lambda k: 0.5**k, False)]
 )
 def test_only_an_unbounded_objective_keeps_falling(objective, is_sustained):
-    fall = Fall(objective(0))
+    fall = Fall()
+    fall.reset(objective(0))
     for k in range(40):
         fall.record(objective(k))
     assert fall.is_sustained(objective(39)) == is_sustained

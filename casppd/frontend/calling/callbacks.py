@@ -9,7 +9,7 @@ import numpy as np
 
 from casppd.arrays import Floats
 from casppd.engine.engine import Solution
-from casppd.frontend.calling.dm_memory import to_matrix
+from casppd.frontend.calling.dm_memory import to_matrices
 from casppd.frontend.calling.runner import Runner
 from casppd.problem.arguments import Arguments
 
@@ -47,7 +47,7 @@ class _NumericalFunction(ca.Callback):
     def eval(self, inputs: list[ca.DM]) -> list[ca.DM]:
         results = self._compute([np.array(value.nonzeros(), float) for value in inputs])
         vectors = [np.ravel(result, "F").astype(float, copy=False) for result in results]
-        return list(map(to_matrix, vectors, (ca.DM.ones(*shape) for _, shape in self._outputs)))
+        return to_matrices(vectors, [ca.DM.ones(*shape) for _, shape in self._outputs])
 
 
 class SolverNode(_NumericalFunction):

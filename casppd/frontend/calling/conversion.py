@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats, filled
-from casppd.frontend.calling.dm_memory import from_matrix
+from casppd.frontend.calling.dm_memory import from_dense, from_matrix
 from casppd.problem.arguments import Arguments, BadArgument
 
 DEFAULTS = {name: ca.nlpsol_default_in(k) for k, name in enumerate(Arguments._fields)}
@@ -16,10 +16,6 @@ _DOUBLE = np.dtype(float)
 def _as_vector(name: str, value: Any, shape: tuple[int, int], empty_is_zero: bool) -> Floats | None:
     """None where CasADi has to do the call itself: for symbols, or for several columns of arguments."""
     size = shape[0] * shape[1]
-    if type(value) is np.ndarray and value.shape == (size,) and value.dtype == _DOUBLE and value.flags.aligned:
-        return np.ascontiguousarray(value)  # a solve only reads it
-    if isinstance(value, (int, float)):
-        return filled(size, value)
     if isinstance(value, ca.DM):
         given = value.shape
         flat = from_matrix(value, given[0] * given[1])
@@ -43,13 +39,24 @@ def _as_vector(name: str, value: Any, shape: tuple[int, int], empty_is_zero: boo
 
 
 def as_arguments(given: dict[str, Any], shapes: list[tuple[int, int]], empty_is_zero: bool = False) -> Arguments | None:
+    """The kinds of argument that loops pass again and again are converted here, without a further call."""
     if not given.keys() <= DEFAULTS.keys():
         unknown = given.keys() - DEFAULTS.keys()
         raise BadArgument(f"Unknown argument {min(unknown)!r}; the arguments are {', '.join(Arguments._fields)}")
     vectors = []
-    for (name, default), shape in zip(DEFAULTS.items(), shapes, strict=True):
-        vector = _as_vector(name, given.get(name, default), shape, empty_is_zero)
+    for (name, value), shape in zip((DEFAULTS | given).items(), shapes, strict=True):
+        size, vector = shape[0] * shape[1], None
+        if type(value) is np.ndarray:
+            if value.shape == (size,) and value.dtype == _DOUBLE and value.flags.carray:
+                vector = value  # a solve only reads it
+        elif isinstance(value, (int, float)):
+            vector = np.empty(size)
+            vector.fill(value)
+        elif type(value) is ca.DM and value.size() == shape:
+            vector = from_dense(value, size)
+        if vector is None:
+            vector = _as_vector(name, value, shape, empty_is_zero)
         if vector is None:
             return None
         vectors.append(vector)
-    return Arguments(*vectors)
+    return Arguments._make(vectors)

@@ -5,6 +5,7 @@ at each use. Where it does not hold, the copy is refused.
 """
 
 import functools
+from collections.abc import Iterable
 
 import casadi as ca
 import numpy as np
@@ -36,17 +37,23 @@ def _copy(vector_address: int, values: Floats, is_writing: bool) -> bool:
     return True
 
 
-def to_matrix(values: Floats, like: ca.DM) -> ca.DM:
-    """A new one, of the shape of a dense one."""
-    matrix, offset = +like, _vector_offset()  # the quickest way to a copy
-    if offset is None or not _copy(int(matrix.this) + offset, values, True):
-        return ca.DM(like.sparsity(), values)
-    return matrix
+def to_matrices(vectors: Iterable[Floats], likes: Iterable[ca.DM]) -> list[ca.DM]:
+    """New ones, of the shapes of these dense ones."""
+    matrices, offset = [], _vector_offset()
+    for values, like in zip(vectors, likes, strict=True):
+        matrix = +like  # the quickest way to a copy
+        is_copied = offset is not None and _copy(int(matrix.this) + offset, values, True)
+        matrices.append(matrix if is_copied else ca.DM(like.sparsity(), values))
+    return matrices
+
+
+def from_dense(matrix: ca.DM, size: int) -> Floats | None:
+    """Its non-zeros, if it has `size` of them and they can be copied."""
+    values, offset = np.empty(size), _vector_offset()
+    return values if offset is not None and _copy(int(matrix.this) + offset, values, False) else None
 
 
 def from_matrix(matrix: ca.DM, size: int) -> Floats:
     """All its `size` elements, by columns."""
-    values, offset = np.empty(size), _vector_offset()
-    if offset is None or not _copy(int(matrix.this) + offset, values, False):
-        return np.fromiter(matrix.elements(), float, size)
-    return values
+    values = from_dense(matrix, size)
+    return np.fromiter(matrix.elements(), float, size) if values is None else values

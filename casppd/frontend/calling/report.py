@@ -1,11 +1,14 @@
 """What a solve reports: CasADi's statistics, and the lines before and after the iteration log."""
 
+import copy
 from typing import Any
 
 from casppd.derivatives.functions import Functions
 from casppd.engine.engine import Result
 from casppd.solver.state.settings import Settings
 
+# CasADi's names for the columns of the monitor's history.
+HISTORY_NAMES = ("obj", "inf_pr", "inf_du", "mu", "d_norm", "regularization_size", "alpha_pr", "alpha_du")
 PHASES = ("analysis", "evaluation", "factorisation", "back_solve", "projection", "other")
 # The statistics after a call that raised.
 RAISED = {"success": False, "return_status": "NonIpopt_Exception_Thrown", "unified_return_status": "SOLVER_RET_UNKNOWN"}
@@ -14,32 +17,22 @@ RAISED = {"success": False, "return_status": "NonIpopt_Exception_Thrown", "unifi
 def statistics(
     functions: Functions, result: Result, callbacks: tuple[int, float], process_time: float
 ) -> dict[str, Any]:
-    monitor, status, history = result.monitor, result.status, result.monitor.history
-    steps = [record.step for record in history]
+    tally, status = result.tally, result.status
     stats: dict[str, Any] = {
         "success": status.success,
         "return_status": status.value,
         "unified_return_status": status.unified,
-        "iter_count": monitor.iterations,
-        "inner_iter_count": monitor.inner_iterations,
-        "factorisation_count": monitor.factorisations,
-        "kkt_error": monitor.best_errors.error if monitor.best_errors else float("nan"),
+        "iter_count": tally.iterations,
+        "inner_iter_count": tally.inner_iterations,
+        "factorisation_count": tally.factorisations,
+        "kkt_error": tally.errors.error if tally.errors else float("nan"),
         "hessian_approximation": "exact" if functions.second else "limited-memory",
         "evaluation": functions.description,
-        "diagnosis": result.diagnosis._asdict(),
-        "iterations": {
-            "obj": [float(record.objective) for record in history],
-            "inf_pr": [record.violation for record in history],
-            "inf_du": [record.stationarity for record in history],
-            "mu": [record.tau for record in history],
-            "d_norm": [step.change for step in steps],
-            "regularization_size": [step.shift for step in steps],
-            "alpha_pr": [step.alpha_primal for step in steps],
-            "alpha_du": [step.alpha_dual for step in steps],
-        },
+        "diagnosis": {name: copy.copy(value) for name, value in result.diagnosis._asdict().items()},
+        "iterations": dict(zip(HISTORY_NAMES, tally.history.T.tolist(), strict=True)),
     }
-    if monitor.gradient_norm is not None:
-        stats["grad_phi_norm"] = monitor.gradient_norm
+    if tally.gradient_norm is not None:
+        stats["grad_phi_norm"] = tally.gradient_norm
 
     # f and g are one function here, and so are their derivatives; the time stands under the constraints' name.
     values, first, second = result.evaluations
@@ -52,7 +45,7 @@ def statistics(
         stats[f"t_wall_{name}"] = stats[f"t_proc_{name}"] = seconds
     stats["t_proc_total"] = process_time
     evaluation = values[1] + first[1] + second[1]
-    phases = (result.analysis_time, evaluation, monitor.factorisation_time, monitor.solve_time, monitor.projection_time)
+    phases = (result.analysis_time, evaluation, tally.factorisation_time, tally.solve_time, tally.projection_time)
     for name, seconds in zip(PHASES, (*phases, max(0.0, result.total_time - sum(phases))), strict=True):
         stats[f"t_wall_{name}"] = seconds
     return stats
@@ -68,11 +61,11 @@ def heading(functions: Functions, settings: Settings) -> str:
 
 
 def summary(result: Result) -> str:
-    monitor, errors = result.monitor, result.monitor.best_errors
+    tally, errors = result.tally, result.tally.errors
     lines = [
         "",
-        f"Number of Iterations....: {monitor.iterations} "
-        f"({monitor.inner_iterations} inner, {monitor.factorisations} factorisations)",
+        f"Number of Iterations....: {tally.iterations} "
+        f"({tally.inner_iterations} inner, {tally.factorisations} factorisations)",
         f"Objective...............: {result.solution.f[0]:.12e}",
     ]
     if errors is not None:
@@ -81,8 +74,8 @@ def summary(result: Result) -> str:
             f"Dual infeasibility......: {errors.stationarity:.2e}",
             f"Overall NLP error.......: {errors.error:.2e}",
         ]
-    if monitor.gradient_norm is not None:
-        lines.append(f"Norm of grad phi........: {monitor.gradient_norm:.2e}")
+    if tally.gradient_norm is not None:
+        lines.append(f"Norm of grad phi........: {tally.gradient_norm:.2e}")
     return "\n".join([*lines, "", f"EXIT: {result.status.value}", *filter(None, [result.diagnosis.message])])
 
 

@@ -21,7 +21,7 @@ from casppd.derivatives.whole import DerivativeOptions
 from casppd.engine.diagnosis import Diagnosis
 from casppd.engine.engine import Engine, Result, Solution
 from casppd.frontend.calling import report
-from casppd.frontend.calling.dm_memory import to_matrix
+from casppd.frontend.calling.dm_memory import to_matrices
 from casppd.frontend.options.reading import JIT, read_options
 from casppd.problem.arguments import Arguments
 from casppd.solver.state.log import print_iteration
@@ -114,7 +114,7 @@ class Runner:
         return [blanks[shape] for shape in self.output_shapes]
 
     def as_matrices(self, solution: Solution) -> list[ca.DM]:
-        return list(map(to_matrix, solution, self._blank_outputs))
+        return to_matrices(solution, self._blank_outputs)
 
     def limit_time(self, seconds: float) -> None:
         """For the following solves, where that is less than the options allow."""

@@ -28,6 +28,7 @@ def final_tau(users_tau: float, tol: float, product_size: float) -> float:
     return users_tau or FINAL_TAU * tol * min(1.0, product_size)
 
 
+@kernel
 def starting_tau(gain: float) -> float:
     """For a start from which the objective can fall by about this much. The rule may raise it."""
     return min(FIRST_TAU, START_SHARE * gain)
@@ -61,6 +62,10 @@ class Barrier:
     _is_monotone: bool
 
     def __init__(self, tau: float, is_monotone: bool) -> None:
+        self.reset(tau, is_monotone)
+
+    @kernel
+    def reset(self, tau: float, is_monotone: bool) -> None:
         self.least = self.tau = tau
         self._lowest_error = math.inf
         self._may_fall = False

@@ -48,15 +48,23 @@ class Convexifier:
     _decay: float
     _skip_exact: bool
 
-    def __init__(self, form: Form, subproblem: Subproblem, monitor: Monitor, may_project: bool) -> None:
+    def __init__(self, form: Form, subproblem: Subproblem, monitor: Monitor) -> None:
         self._form, self._subproblem, self._monitor = form, subproblem, monitor
         self._quasi_newton = None if form.has_hessian else LimitedMemoryBFGS(form)
-        if form.projection is not None:
-            self._exact, self._correction = np.empty(len(form.projection.rows)), np.empty(len(form.projection.rows))
-        self._may_project = may_project and form.projection is not None
-        self._last_shift, self._decay = 0.0, DECAY
+        entries = 0 if form.projection is None else len(form.projection.rows)
+        self._exact = np.empty(entries)
+        self._correction = np.empty(entries)
+        self.reset(True)
+
+    @kernel
+    def reset(self, may_project: bool) -> None:
+        self._may_project = may_project and self._form.projection is not None
+        self._last_shift = 0.0
+        self._decay = DECAY
         self._last_theta = THETA_DECAY  # so that the first try is the projection itself
         self._skip_exact = self.changed = self.is_projected = self._has_correction = False
+        if self._quasi_newton is not None:
+            self._quasi_newton.reset()
 
     @kernel
     def load(self, point: Point) -> None:

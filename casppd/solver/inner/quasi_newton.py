@@ -43,7 +43,14 @@ class LimitedMemoryBFGS:
         self._steps, self._changes = np.zeros((2, MEMORY + 1, core))
         self._terms, self._expected = np.zeros((2 * MEMORY, core)), np.empty(core)
         self._z, self._gradient, self._jacobian = np.empty(form.n), np.empty(form.n), np.empty(len(form.kkt.jacobian))
-        self._pairs, self._sigma, self._has_previous = 0, 1.0, False
+
+    @kernel
+    def reset(self) -> None:
+        self._pairs = 0
+        self._sigma = 1.0
+        self._has_previous = False
+        for k in range(len(self._terms)):
+            fill(self._terms[k], 0.0)
 
     @kernel
     def load(self, point: Point) -> None:

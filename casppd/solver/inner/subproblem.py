@@ -60,7 +60,12 @@ class Subproblem:
         self.inner = Inner(empty(size), empty(bounds), empty(bounds), empty(bounds), empty(size), empty(size))
         self._first_move, self._second_move = Move(size, bounds), Move(size, bounds)
         self.direction = Direction(np.zeros(size), np.zeros(bounds))
-        self.is_convex, self.shift, self.dual_shift = False, 0.0, 0.0
+        self.reset()
+
+    @kernel
+    def reset(self) -> None:
+        self.is_convex = False
+        self.shift = self.dual_shift = 0.0
 
     @kernel
     def begin(self, point: Point, stage: Stage) -> None:

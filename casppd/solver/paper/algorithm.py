@@ -16,7 +16,7 @@ from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor, StepKind, StepReport
 from casppd.solver.state.optimality import Errors, OptimalityTest
 from casppd.solver.state.placement import COLD_PUSH, place
-from casppd.solver.state.point import Point, move, new_point
+from casppd.solver.state.point import Point, move
 from casppd.solver.state.settings import PAPER_WEIGHT
 from casppd.solver.state.stage import Stage
 from casppd.solver.state.status import Status
@@ -44,9 +44,9 @@ class PaperMethod:
     def __init__(self, form: Form, monitor: Monitor, enhancements: Enhancements = ALL_ENHANCEMENTS) -> None:
         self._form, self._monitor, self._enhancements = form, monitor, enhancements
         self.subproblem = Subproblem(form, monitor)
-        self._convexifier = Convexifier(form, self.subproblem, monitor, may_project=True)
+        self._convexifier = Convexifier(form, self.subproblem, monitor)
         self._test = OptimalityTest(form, monitor.settings)
-        self._primal = new_point(form.n, form.m, len(form.bounds.variable))
+        self._primal = form.new_point()
         self._set_tau(form.tau or PAPER_WEIGHT)
 
     def _set_tau(self, tau: float) -> None:

@@ -1,5 +1,6 @@
 """The staged method's few attempts, and the evidence that they leave if none finds a solution."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from contextlib import suppress
@@ -18,10 +19,11 @@ from casppd.solver.staged.certificates import (
 )
 from casppd.solver.staged.feasibility import Feasibility, reduce_violation
 from casppd.solver.staged.run import Ending, StagedRun
-from casppd.solver.staged.start import BOLD, RELAXED, UNSCALED, Start, Strategy, cold_start, warm_start
+from casppd.solver.staged.start import BOLD, RELAXED, UNSCALED, Strategy, cold_start
 from casppd.solver.state.form import Form, Units
 from casppd.solver.state.monitor import Monitor, StepKind, StepReport
 from casppd.solver.state.optimality import CLEAR, OptimalityTest
+from casppd.solver.state.placement import COLD_PUSH, place
 from casppd.solver.state.status import Status, Stop
 from casppd.solver.state.verdict import Evidence, counts_as_feasible, failure_status, is_conclusive, is_doubtful
 
@@ -45,20 +47,21 @@ def _rank(run: StagedRun) -> tuple[bool, float]:
 
 
 class Attempts:
-    def __init__(self, form: Form, monitor: Monitor) -> None:
-        self._form, self._monitor = form, monitor
-        self._units = form.units  # those of the guess
-        self._test = OptimalityTest(form, monitor.settings)
+    """What follows a first run that has not plainly succeeded. `units` are those of the guess."""
+
+    def __init__(self, form: Form, monitor: Monitor, test: OptimalityTest, units: Units) -> None:
+        self._form, self._monitor, self._test, self._units = form, monitor, test, units
         self._evidence = Evidence()
         self._paused: dict[StagedRun, Ending] = {}
         self._infeasible: list[StagedRun] = []
         self._escaped: list[StagedRun] = []
         self._doubtful: list[StagedRun] = []
 
-    def solve(self) -> Status:
+    def solve(self, first: StagedRun, first_ending: Ending) -> Status:
         """Leaves the point to return in monitor.best."""
         monitor = self._monitor
-        for run, ending in self._runs():
+        earlier = [] if first_ending is Ending.NO_START else [(first, first_ending)]
+        for run, ending in itertools.chain(earlier, self._further_runs()):
             if ending is Ending.SOLVED and not is_doubtful(run.errors, monitor.settings):
                 monitor.keep(run.descent.point, run.errors)
                 return Status.SOLVED
@@ -68,7 +71,7 @@ class Attempts:
             self._gather_evidence(run, ending)
             if is_conclusive(self._evidence) or run not in self._paused and self._has_acceptable_point():
                 break
-        status = failure_status(self._evidence) if monitor.history else Status.INVALID_NUMBER
+        status = failure_status(self._evidence) if monitor.records else Status.INVALID_NUMBER
         if status is Status.INFEASIBLE:
             return self._confirm_infeasibility()
         if status is Status.DIVERGING:
@@ -76,49 +79,59 @@ class Attempts:
             monitor.keep(lowest.descent.point, lowest.errors)
         return status
 
-    def _runs(self) -> Iterator[tuple[StagedRun, Ending]]:
+    def _further_runs(self) -> Iterator[tuple[StagedRun, Ending]]:
         """Each start has its turn before any run that was paused may go on."""
-        for start, strategy in self._starts():
-            if start is not None:
-                run = StagedRun(self._form, self._monitor, self._test, start, strategy)
-                yield run, run.run(_RETRY if self._monitor.history else _START, True)
+        for guess, strategy in self._guesses():
+            if run := self._begin_run(guess, strategy):
+                yield run, run.run(_RETRY if self._monitor.records else _START, True)
         for run in sorted(self._paused, key=_rank):
             if self._is_worth_resuming(run):
                 yield run, run.resume(self._paused.pop(run))
 
-    def _starts(self) -> Iterator[tuple[Start | None, Strategy]]:
-        form, monitor = self._form, self._monitor
-        yield warm_start(form, monitor, self._test) or cold_start(form, monitor, form.guess), BOLD
+    def _begin_run(self, guess: Floats, strategy: Strategy) -> StagedRun | None:
+        run = StagedRun(self._form, self._monitor, self._test)
+        start = cold_start(run.descent, guess)
+        if start is None:
+            return None
+        run.begin(start, strategy)
+        return run
+
+    def _guesses(self) -> Iterator[tuple[Floats, Strategy]]:
+        """Each is in the units that the form has when it is given."""
+        form = self._form
         random = np.random.default_rng(0)
         # From the same guess, another strategy would most likely end at the same obstacle.
         is_obstructed = bool(self._infeasible)
         if is_obstructed:
-            yield self._distant_start(random, 1.0 if self._evidence.looks_convex else BEYOND_OBSTACLE), BOLD
+            yield self._distant_guess(random, 1.0 if self._evidence.looks_convex else BEYOND_OBSTACLE), BOLD
         form.set_units(Units(np.ones(form.n), np.ones(form.m), np.empty(form.m), 1.0))
-        yield cold_start(form, monitor, form.guess), UNSCALED
+        yield form.guess, UNSCALED
         if not is_obstructed:
-            yield self._distant_start(random, 1.0), BOLD
+            yield self._distant_guess(random, 1.0), BOLD
         if not self._has_feasible_point():
             form.set_units(self._units)
-            yield cold_start(form, monitor, form.guess), RELAXED
-        if not self._has_feasible_point():
-            yield self._start_on_rows(), BOLD
+            yield form.guess, RELAXED
+        # The filter's steps can lead into a local minimum of the violation, which those that only lower it avoid.
+        if not self._has_feasible_point() and not self._monitor.settings.omega:
+            on_rows = self._move_guess_to_rows(CLEAR)
+            if on_rows is not None:
+                yield on_rows, BOLD
 
-    def _start_on_rows(self) -> Start | None:
-        """The filter's steps can lead into a local minimum of the violation, which those that only lower it avoid."""
-        form, monitor = self._form, self._monitor
+    def _move_guess_to_rows(self, reduction: float) -> Floats | None:
+        """Where the violation has fallen by this factor; None if it does not."""
+        form = self._form
         form.set_units(self._units)
-        start = cold_start(form, monitor, form.guess)
-        if start is None or monitor.settings.omega:
+        point = place(form, form.guess, COLD_PUSH)
+        if point is None:
             return None
-        outcome = reduce_violation(form, monitor, self._test, start.point, CLEAR)
-        return cold_start(form, monitor, start.point.z) if outcome is Feasibility.RESTORED else None
+        outcome = reduce_violation(form, self._monitor, self._test, point, reduction)
+        return point.z if outcome is Feasibility.RESTORED else None
 
-    def _distant_start(self, random: np.random.Generator, distance: float) -> Start | None:
+    def _distant_guess(self, random: np.random.Generator, distance: float) -> Floats:
         """Each variable moves by up to this multiple of its size."""
         form = self._form
         form.set_units(self._units)
-        return cold_start(form, self._monitor, form.guess + random.uniform(-distance, distance, form.n))
+        return form.guess + random.uniform(-distance, distance, form.n)
 
     def _has_feasible_point(self) -> bool:
         best = self._monitor.best_errors
@@ -168,9 +181,8 @@ class Attempts:
     def _follow_escape(self, run: StagedRun) -> None:
         form, monitor, point = self._form, self._monitor, run.descent.point
         # Far out, rounding hides whether the rows can be met at all.
-        form.set_units(self._units)
-        if not self._has_feasible_point() and (start := cold_start(form, monitor, form.guess)):
-            reduce_violation(form, monitor, self._test, start.point, 0.0)
+        if not self._has_feasible_point():
+            self._move_guess_to_rows(0.0)
         form.set_units(run.errors.units)
         escape = examine_escape(form, monitor, point, run.fall.first)
         if not any(escape) and form.m:
@@ -197,14 +209,8 @@ class Attempts:
         monitor.keep(point, self._test.measure_final(point))
         if outcome is not Feasibility.RESTORED:
             return Status.INFEASIBLE
-        start = cold_start(form, monitor, point.z)
-        if start is not None:
-            run = StagedRun(form, monitor, self._test, start, BOLD)
-            if run.run(_RETRY, False) is Ending.SOLVED:
-                monitor.keep(run.descent.point, run.errors)
-                return Status.SOLVED
-        return Status.STALLED
-
-
-def solve_staged(form: Form, monitor: Monitor) -> Status:
-    return Attempts(form, monitor).solve()
+        last = self._begin_run(point.z, BOLD)
+        if last is None or last.run(_RETRY, False) is not Ending.SOLVED:
+            return Status.STALLED
+        monitor.keep(last.descent.point, last.errors)
+        return Status.SOLVED

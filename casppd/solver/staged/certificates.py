@@ -7,13 +7,13 @@ import numpy as np
 from casppd.arrays import EPSILON, NOISE, Floats, Indices, largest
 from casppd.linalg.exact import exact_transposed
 from casppd.linalg.kkt import Inertia
-from casppd.solver.staged.multipliers import SIGN_ROUNDS, least_squares
+from casppd.solver.staged.multipliers import SIGN_ROUNDS, solve_least_squares
 from casppd.solver.staged.penalty import TIGHT, TIGHTEST
 from casppd.solver.state.form import Form, Units, convert
 from casppd.solver.state.monitor import Monitor
 from casppd.solver.state.optimality import CLEAR
 from casppd.solver.state.placement import COLD_PUSH, WARM_PUSH, place, place_in
-from casppd.solver.state.point import FAR, Point, new_point, push_inside
+from casppd.solver.state.point import FAR, Point, push_inside
 from casppd.solver.state.residuals import UNMET
 from casppd.solver.state.verdict import DIVERGED
 
@@ -79,6 +79,16 @@ def _room_against(form: Form, point: Point, slope: Floats) -> Floats:
     return room
 
 
+def _least_squares(form: Form, monitor: Monitor, slope: Floats, weight: Floats, penalty: Floats) -> Floats | None:
+    """The y that minimises |slope + J'y|^2 / weight + penalty |y|^2."""
+    kkt, rows = form.kkt, slice(form.n, form.n + form.m)
+    kkt.diagonal[: form.n] = weight
+    kkt.diagonal[rows] = -penalty
+    right, solution = np.zeros((2, kkt.size))
+    right[: form.n] = -slope
+    return solution[rows] if solve_least_squares(form, monitor, right, solution) else None
+
+
 def rows_conflict(form: Form, monitor: Monitor, point: Point) -> bool:
     """Whether some combination y'c of affine rows is positive everywhere within the bounds (Farkas).
 
@@ -106,7 +116,7 @@ def rows_conflict(form: Form, monitor: Monitor, point: Point) -> bool:
         is_held &= (slope != 0.0) & (reduction < CLEAR * value)
         weight = np.where(is_held, 1.0 / TIGHTEST, 1.0)
         penalty = np.where(y != 0.0, TIGHT, 1.0 / TIGHTEST)
-        change = least_squares(form, monitor, slope, weight, 0.0, penalty)
+        change = _least_squares(form, monitor, slope, weight, penalty)
         if change is None:
             return False
         y = y + change
@@ -153,7 +163,7 @@ def _violation_by_own_terms(form: Form, point: Point, tol: float) -> Floats:
 
 def examine_escape(form: Form, monitor: Monitor, last: Point, first_objective: float) -> Escape:
     tol, sizes = monitor.settings.acceptable_tol, form.sizes
-    far = new_point(form.n, form.m, len(last.gap))
+    far = form.new_point()
     far.data[:] = last.data
     violation = _violation_by_own_terms(form, far, tol)
     is_along_rows = bool((violation <= np.where(form.affine_rows(), LONG_ROUNDING, UNMET)).all())
@@ -162,7 +172,7 @@ def examine_escape(form: Form, monitor: Monitor, last: Point, first_objective: f
     is_far = largest(travel) > DIVERGED / 2 or first_objective - last.f[1] > DIVERGED * max(1.0, sizes.objective)
     if is_far and largest(violation) <= LONG_ROUNDING:
         return Escape(is_ray=True, is_along_rows=True)
-    if monitor.best is None or monitor.best_errors is None or not monitor.best_errors.is_feasible:
+    if monitor.best_errors is None or not monitor.best_errors.is_feasible:
         return Escape(False, is_along_rows)
 
     # From a feasible point, the variables that have run away go on alone.

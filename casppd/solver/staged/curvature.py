@@ -1,12 +1,11 @@
 """Leaving a stationary point that is no minimum."""
 
-from itertools import pairwise
-
 import numpy as np
 
 from casppd.arrays import EPSILON, NOISE, Floats, largest
-from casppd.compilation import kernel
+from casppd.compilation import kernel, subroutine
 from casppd.solver.staged.descent import Descent
+from casppd.solver.state.monitor import ALPHA_PRIMAL, CHANGE
 from casppd.solver.state.point import Direction, Point, longest_step, move
 from casppd.solver.state.residuals import MOST_CANCELLATION
 from casppd.solver.state.stage import ROUNDING, Stage, merit
@@ -19,7 +18,7 @@ TRIALS = 10  # inverse iterations, and also trial steps
 SLOW_STEPS, FASTEST, SLOWEST = 4, 0.45, 0.85  # ratios of one step to the last, at a zero of order 3 to 7
 
 
-@kernel
+@subroutine
 def _has_weak_bound(point: Point) -> bool:
     for k in range(len(point.gap)):  # noqa: SIM110
         if max(point.gap[k], point.mu[k]) < WEAK:
@@ -27,21 +26,40 @@ def _has_weak_bound(point: Point) -> bool:
     return False
 
 
-def leave_saddle(descent: Descent, stage: Stage, is_convex: bool) -> bool:
-    """If the iterate is no minimum of the stage, move it to a point with a lower Lagrangian.
+@kernel
+def _least_shift(hessian: Floats) -> float:
+    return FLAT * max(largest(hessian), FLAT)
+
+
+@kernel
+def may_be_saddle(descent: Descent, stage: Stage, is_convex: bool) -> bool:
+    """False if the iterate is plainly a minimum of the stage.
 
     `is_convex` says that the stage is known to be so. That proves nothing for an active bound without a multiplier,
-    whose barrier term hides the curvature into the feasible set. Such bounds are released, and those that the
-    direction would cross are held again.
+    whose barrier term hides the curvature into the feasible set.
+    """
+    form = descent.form
+    if _has_weak_bound(descent.point):
+        return True
+    if form.n == 0 or is_convex or not form.has_hessian:
+        return False
+    descent.convexifier.load(descent.point)
+    if largest(form.kkt.hessian) == 0.0:
+        return False
+    descent.subproblem.begin(descent.point, stage)
+    descent.subproblem.dual_shift = 0.0
+    return not descent.convexifier.is_convex(_least_shift(form.kkt.hessian))
+
+
+def leave_saddle(descent: Descent, stage: Stage) -> bool:
+    """If the iterate is no minimum of the stage, move it to a point with a lower Lagrangian.
+
+    Active bounds without a multiplier are released, and those that the direction would cross are held again.
     """
     form, point, bounds = descent.form, descent.point, descent.form.bounds
-    if not form.n or (is_convex or not form.has_hessian) and not _has_weak_bound(point):
-        return False
     descent.convexifier.load(point)
     is_weak = np.maximum(point.gap, point.mu) < WEAK
     is_released = is_weak.copy()
-    if not is_weak.any() and not form.kkt.hessian.any():
-        return False
     for _ in range(MOST_SADDLES):
         descent.subproblem.begin(point, stage)
         descent.subproblem.inner.mu[is_weak] = (np.where(is_released, EPSILON, 1.0 / EPSILON) * point.gap)[is_weak]
@@ -65,11 +83,10 @@ def _lowest_curvature(descent: Descent, inwards: Floats) -> tuple[Floats, float]
     """A step along the rows, and its curvature, which is negative, or is zero and the step leads `inwards`."""
     form, subproblem, n = descent.form, descent.subproblem, descent.form.n
     subproblem.dual_shift = 0.0
-    peak = largest(form.kkt.hessian) if form.has_hessian else 0.0
     if not form.has_hessian:
-        form.kkt.hessian.fill(0.0)
-        form.kkt.border.fill(0.0)
-    shift = least_shift = FLAT * max(peak, FLAT)
+        form.kkt.clear_hessian()
+    peak = largest(form.kkt.hessian)
+    shift = least_shift = _least_shift(form.kkt.hessian)
     while not descent.convexifier.is_convex(shift):
         shift *= GROWTH
         if not shift * NOISE <= peak:
@@ -92,16 +109,24 @@ def _lowest_curvature(descent: Descent, inwards: Floats) -> tuple[Floats, float]
     return (step, min(curvature, 0.0)) if curvature < (from_shift if is_convex else 0.0) else None
 
 
-def pass_inflection(descent: Descent, stage: Stage) -> bool:
-    """Newton's steps halve as they approach a point like 0 of x^3, and never pass it. Look beyond it."""
-    history = descent.monitor.history[-SLOW_STEPS - 1 :]
-    changes = [record.step.change for record in history if record.step.alpha_primal == 1.0]
-    is_slow = len(changes) > SLOW_STEPS and all(SLOWEST * old > new > FASTEST * old for old, new in pairwise(changes))
-    step = descent.subproblem.direction.step
-    # With huge multipliers it is the rows that are degenerate.
-    if not is_slow or not step[: descent.form.n].any() or largest(descent.point.y) > MOST_CANCELLATION:
+@kernel
+def may_be_inflection(descent: Descent) -> bool:
+    """Newton's steps halve as they approach a point like 0 of x^3, and never pass it."""
+    history, last = descent.monitor.history, descent.monitor.records - 1
+    if last < SLOW_STEPS or history[last, ALPHA_PRIMAL] != 1.0:
         return False
-    return _search(descent, stage, [step.copy()], 0.0)
+    for k in range(last - SLOW_STEPS, last):
+        earlier, later = history[k, CHANGE], history[k + 1, CHANGE]
+        if history[k, ALPHA_PRIMAL] != 1.0 or not FASTEST * earlier < later < SLOWEST * earlier:
+            return False
+    # With huge multipliers it is the rows that are degenerate.
+    return largest(descent.point.y) <= MOST_CANCELLATION
+
+
+def pass_inflection(descent: Descent, stage: Stage) -> bool:
+    """Look further along the last step."""
+    step = descent.subproblem.direction.step
+    return bool(step[: descent.form.n].any()) and _search(descent, stage, [step.copy()], 0.0)
 
 
 def _search(descent: Descent, stage: Stage, steps: list[Floats], curvature: float) -> bool:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from casppd.arrays import NOISE, largest
 from casppd.compilation import kernel, record, subroutine
-from casppd.solver.inner.barrier import Barrier
+from casppd.solver.inner.barrier import FIRST_TAU, Barrier
 from casppd.solver.inner.convexify import FAST_GROWTH, FIRST_SHIFT, Convexifier
 from casppd.solver.inner.moves import BAND, Move
 from casppd.solver.inner.path_following import SHORT_STEP, corrected, margin_for
@@ -13,7 +13,7 @@ from casppd.solver.inner.subproblem import Subproblem
 from casppd.solver.staged.line_search import LineSearch
 from casppd.solver.state.form import Form, distance_travelled
 from casppd.solver.state.monitor import Monitor, StepReport
-from casppd.solver.state.point import Point, new_point
+from casppd.solver.state.point import Point
 from casppd.solver.state.stage import Stage
 
 MOST_INNER_STEPS = 3
@@ -57,18 +57,27 @@ class Descent:
     proximal: float  # a shift that grows after short steps, like a shrinking trust region
     _most_correctors: int
 
-    def __init__(self, form: Form, monitor: Monitor, point: Point, may_project: bool = True) -> None:
+    def __init__(self, form: Form, monitor: Monitor, point: Point) -> None:
         self.form, self.monitor, self.point = form, monitor, point
-        self.trial = new_point(form.n, form.m, len(point.gap))
+        self.trial = form.new_point()
         self.subproblem = Subproblem(form, monitor)
-        self.convexifier = Convexifier(form, self.subproblem, monitor, may_project)
+        self.convexifier = Convexifier(form, self.subproblem, monitor)
         self.line_search = LineSearch(form, self.subproblem, monitor)
-        analysis, self.proximal = form.kkt.analysis, 0.0
+        self.barrier = Barrier(FIRST_TAU, False)
+        analysis = form.kkt.analysis
         is_dense = analysis.operations > DENSE * analysis.factor_entries
         self._most_correctors = MOST_CORRECTORS_IF_DENSE if is_dense else MOST_CORRECTORS
 
-    def begin_stages(self, barrier: Barrier) -> None:
-        self.barrier = barrier
+    @kernel
+    def reset(self, may_project: bool) -> None:
+        """Forget all but the iterate."""
+        self.subproblem.reset()
+        self.convexifier.reset(may_project)
+        self.line_search.reset()
+
+    @kernel
+    def begin_stages(self, tau: float, is_monotone: bool) -> None:
+        self.barrier.reset(tau, is_monotone)
         self.line_search.forget()
         self.proximal = self.bias = 0.0
         self.reach = 1.0

@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from casppd.arrays import Floats, largest
-from casppd.solver.inner.barrier import Barrier, final_tau, starting_tau
-from casppd.solver.staged.curvature import MOST_SADDLES, leave_saddle
+from casppd.solver.inner.barrier import final_tau, starting_tau
+from casppd.solver.staged.curvature import MOST_SADDLES, leave_saddle, may_be_saddle
 from casppd.solver.staged.descent import Descent
 from casppd.solver.staged.progress import PATIENCE, SLIGHT_FALL, WINDOW
 from casppd.solver.state.form import Form
@@ -72,7 +72,7 @@ class _Phase:
         self._stage = Stage(np.empty(len(weight)), tau, 1.0 / (point.gap + 1.0))
         self._weigh()
         point.mu[:] = tau / point.gap
-        descent.begin_stages(Barrier(tau, is_monotone=True))
+        descent.begin_stages(tau, True)
 
     def _violation(self) -> float:
         return float(np.sqrt(self._descent.point.c**2 @ (1.0 / self._weight)))
@@ -109,7 +109,8 @@ class _Phase:
             residual = max(errors.scaled.complementarity, largest(point.c - stage.penalty * point.y))
             error = max(errors.scaled.dual, residual / size)
             if step is None or without_gain >= PATIENCE or error <= STATIONARY:
-                if saddles == MOST_SADDLES or not leave_saddle(descent, stage, False):
+                may_leave = saddles < MOST_SADDLES and may_be_saddle(descent, stage, False)
+                if not (may_leave and leave_saddle(descent, stage)):
                     return Feasibility.STATIONARY if error <= CLEAR else Feasibility.STALLED
                 saddles += 1
                 without_gain = 0

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import EPSILON, Floats, FloatTable, copy, largest
+from casppd.arrays import EPSILON, FIRST_ROOM, Floats, FloatTable, copy, largest
 from casppd.compilation import kernel, record, subroutine
 from casppd.solver.inner.barrier import GAIN
 from casppd.solver.inner.path_following import MARGIN
@@ -59,11 +59,9 @@ def _is_worth_it(here: Merit, there: Merit, trial: Point) -> bool:
 def _fit_slacks(form: Form, stage: Stage, trial: Point) -> None:
     """Let each slack that is well inside its bounds follow its row, so that an inactive row cannot shorten the step."""
     bounds, matrix = form.bounds, form.kkt.matrix
-    first = 0  # of the slack's one or two bounds
-    for entry in matrix.singleton:
+    for slack, entry in enumerate(matrix.singleton):
         i, j = matrix.row[entry] - form.n, matrix.column[entry]
-        while bounds.variable[first] < j:
-            first += 1
+        first = bounds.of_slack[slack]
         last = first + 1 if bounds.width[first] < np.inf else first
         residual = trial.c[i] + stage.shift[i] - stage.penalty[i] * trial.y[i]
         if abs(residual) < min(trial.gap[first], trial.gap[last]) / 2:
@@ -93,7 +91,12 @@ class LineSearch:
         self._form, self._subproblem, self._monitor, size = form, subproblem, monitor, form.kkt.size
         self._change, self._right, self._correction = np.empty(form.m), np.zeros(size), np.empty(size)
         self._corrected = Direction(np.empty(size), subproblem.direction.mu)
-        self._filter, self._filtered = np.empty((MOST_TRIALS, len(COLUMNS))), 0
+        self._filter = np.empty((FIRST_ROOM, len(COLUMNS)))
+        self.reset()
+
+    @kernel
+    def reset(self) -> None:
+        self._filtered = 0
         self._first_residual = 0.0
         self.ceiling = np.inf
 
@@ -133,17 +136,24 @@ class LineSearch:
                 if kind is not StepKind.REFUSED:
                     if form.differentiate(trial):
                         if kind is StepKind.FILTER:
-                            self._add_to_filter(here.cost - stage.tau * here.barrier, here.residual, here.barrier)
+                            self._add_to_filter(here, stage.tau)
                         return Accepted(alpha, change, trials, kind, is_corrected)
                     form.differentiate(point)
             self._monitor.check_clock()
             alpha *= BACKTRACK
         return None
 
-    def _add_to_filter(self, plain_cost: float, residual: float, barrier: float) -> None:
+    def _lengthen_filter(self) -> None:
+        self._filter = np.concatenate((self._filter, self._filter))
+
+    @subroutine
+    def _add_to_filter(self, here: Merit, tau: float) -> None:
         if self._filtered == len(self._filter):
-            self._filter = np.concatenate((self._filter, self._filter))
-        self._filter[self._filtered] = plain_cost, residual, barrier
+            self._lengthen_filter()
+        entry = self._filter[self._filtered]
+        entry[PLAIN_COST] = here.cost - tau * here.barrier
+        entry[RESIDUAL] = here.residual
+        entry[BARRIER] = here.barrier
         self._filtered += 1
 
     @subroutine

@@ -1,12 +1,16 @@
-"""Multipliers for a point that came without them. The form is differentiated at that point."""
+"""Multipliers for a point that came without them. The form is differentiated at that point.
+
+No step has begun then, so the fits borrow the arrays of the subproblem.
+"""
 
 import numpy as np
 
-from casppd.arrays import EPSILON, NOISE, Floats, copy, largest
+from casppd.arrays import EPSILON, NOISE, Floats, copy, fill, largest
 from casppd.compilation import kernel, subroutine
 from casppd.linalg.kkt import Inertia
 from casppd.linalg.matrix import add_transposed
 from casppd.solver.inner.barrier import final_tau
+from casppd.solver.staged.descent import Descent
 from casppd.solver.staged.penalty import TIGHT, TIGHTEST
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor
@@ -23,39 +27,57 @@ SIGN_ROUNDS = 5  # fits, between which the bounds that have a multiplier of the 
 WRONG_SIGN = 0.1  # of the error, from which a bound that pulls is released
 
 
-def least_squares(
-    form: Form, monitor: Monitor, gradient: Floats, weight: Floats | float, c: Floats | float, penalty: Floats | float
-) -> Floats | None:
-    """The y that minimises |gradient + J'y|^2 / weight + penalty |y - c / penalty|^2."""
-    kkt, n, m = form.kkt, form.n, form.m
-    kkt.hessian.fill(0.0)
-    kkt.border.fill(0.0)
-    kkt.diagonal[:n], kkt.diagonal[n : n + m] = weight, -penalty
-    right, solution = np.zeros(kkt.size), np.empty(kkt.size)
-    right[:n], right[n : n + m] = -gradient, -c
+@kernel
+def solve_least_squares(form: Form, monitor: Monitor, right: Floats, solution: Floats) -> bool:
+    """Solve the KKT system without a Hessian.
+
+    With the diagonal (weight, -penalty) and the right side (-gradient, -c), the solution ends in the y that minimises
+    |gradient + J'y|^2 / weight + penalty |y - c / penalty|^2.
+    """
+    kkt = form.kkt
+    kkt.clear_hessian()
     started = monitor.check_clock()
     monitor.factorisations += 1
     inertia = kkt.factorise(False)
     monitor.factorisation_time += monitor.now() - started
-    if inertia is not Inertia.CONVEX or not kkt.solve(right, solution, ACCURACY) < 1.0:
-        return None
-    return solution[n : n + m]
+    return inertia is Inertia.CONVEX and kkt.solve(right, solution, ACCURACY) < 1.0
 
 
-def _by_variable(form: Form, values: Floats) -> Floats:
-    """Sums of a value for each bound."""
-    return np.bincount(form.bounds.variable, values, form.n).astype(float, copy=False)
+@subroutine
+def _begin_fit(form: Form, right: Floats) -> None:
+    """The objective's part of the system."""
+    fill(right, 0.0)
+    for j in range(form.n):
+        right[j] = -form.gradient[j]
+        form.kkt.diagonal[j] = 1.0
 
 
-def estimate_multipliers(form: Form, monitor: Monitor, point: Point) -> None:
+@subroutine
+def _fit_rows(descent: Descent) -> bool:
+    """Solve the system whose right side the subproblem holds, and give the iterate its y."""
+    inner, y = descent.subproblem.inner, descent.point.y
+    if not solve_least_squares(descent.form, descent.monitor, inner.right, inner.x):
+        return False
+    for i in range(len(y)):
+        y[i] = inner.x[descent.form.n + i]
+    return True
+
+
+@kernel
+def estimate_multipliers(descent: Descent) -> None:
     """Set y by least squares, given the bound multipliers."""
-    point.y.fill(0.0)
-    if form.m:
-        gradient = form.gradient - _by_variable(form, form.bounds.sign * point.mu)
-        y = least_squares(form, monitor, gradient, 1.0, 0.0, NOISE)
-        if y is not None and largest(y) <= HUGE_MULTIPLIER:
-            point.y[:] = y
-            _correct_signs(form, point)
+    form, point, right = descent.form, descent.point, descent.subproblem.inner.right
+    if form.m == 0:
+        return
+    _begin_fit(form, right)
+    for k in range(len(point.mu)):
+        right[form.bounds.variable[k]] += form.bounds.sign[k] * point.mu[k]
+    for i in range(form.m):
+        form.kkt.diagonal[form.n + i] = -NOISE
+    if _fit_rows(descent) and largest(point.y) <= HUGE_MULTIPLIER:
+        _correct_signs(form, point)
+    else:
+        fill(point.y, 0.0)
 
 
 @subroutine
@@ -72,19 +94,17 @@ def _lacks_bound(bounds: Bounds, point: Point, k: int, y: float) -> bool:
     return point.gap[k + 1 if y > 0.0 else k] > FAR
 
 
-@kernel
+@subroutine
 def _correct_signs(form: Form, point: Point) -> None:
     """An inequality that holds gets no multiplier of the wrong sign, with which a convex problem looks nonconvex."""
-    bounds, matrix, k = form.bounds, form.kkt.matrix, 0
-    for entry in matrix.singleton:
-        while bounds.variable[k] < matrix.column[entry]:
-            k += 1
-        i = matrix.row[entry] - form.n
+    bounds, matrix = form.bounds, form.kkt.matrix
+    for slack, entry in enumerate(matrix.singleton):
+        i, k = matrix.row[entry] - form.n, bounds.of_slack[slack]
         if point.c[i] == 0.0 and _lacks_bound(bounds, point, k, point.y[i]):
             point.y[i] = -_net_multiplier(bounds, point, k)
 
 
-@kernel
+@subroutine
 def _absorb(form: Form, point: Point, residual: Floats) -> None:
     """Give each near bound the part of the Lagrangian's gradient that presses against it."""
     bounds, tau = form.bounds, form.tau
@@ -96,6 +116,7 @@ def _absorb(form: Form, point: Point, residual: Floats) -> None:
             point.mu[k] = max(bounds.sign[k] * residual[bounds.variable[k]], 0.0)
 
 
+@kernel
 def fit_bound_multipliers(form: Form, test: OptimalityTest, point: Point) -> Errors:
     """Set mu to suit y."""
     if len(point.mu):
@@ -103,29 +124,50 @@ def fit_bound_multipliers(form: Form, test: OptimalityTest, point: Point) -> Err
     return test.measure_final(point)
 
 
-def fit_all_multipliers(form: Form, monitor: Monitor, test: OptimalityTest, point: Point) -> Errors | None:
-    """Set y and mu so that the point is as nearly optimal as it can be; None if that is not near."""
-    bounds, tol = form.bounds, monitor.settings.tol
-    gap = np.maximum(point.gap, NEAREST_GAP)
+@subroutine
+def _fit_on_central_path(descent: Descent, gap: Floats, tau: float) -> bool:
+    """Where multipliers are not unique, this picks those of the central path, which have the right signs."""
+    form, right = descent.form, descent.subproblem.inner.right
+    bounds, diagonal, n = form.bounds, form.kkt.diagonal, form.n
+    _begin_fit(form, right)
+    for k in range(len(gap)):
+        right[bounds.variable[k]] += bounds.sign[k] * tau / gap[k]
+        diagonal[bounds.variable[k]] += 1.0 / gap[k] ** 2
+    for penalty in FITTING_PENALTIES:
+        for i in range(form.m):
+            diagonal[n + i] = -form.omega[i] - penalty
+            right[n + i] = -descent.point.c[i] if form.omega[i] > 0.0 else 0.0
+        if _fit_rows(descent):
+            return True
+    return False
+
+
+@subroutine
+def _release_pulling_bounds(bounds: Bounds, residual: Floats, error: float, gap: Floats) -> bool:
+    """Return whether there were any."""
+    has_released = False
+    for k in range(len(gap)):
+        if gap[k] < 1.0 and bounds.sign[k] * residual[bounds.variable[k]] < -WRONG_SIGN * error:
+            gap[k] = np.inf
+            has_released = True
+    return has_released
+
+
+@kernel
+def fit_all_multipliers(descent: Descent, test: OptimalityTest) -> Errors | None:
+    """Set y and mu so that the iterate is as nearly optimal as it can be; None if that is not near."""
+    form, point, tol = descent.form, descent.point, test.tol
+    gap = descent.subproblem.inner.gap
+    for k in range(len(gap)):
+        gap[k] = max(point.gap[k], NEAREST_GAP)
     wanted = NEARLY_STATIONARY * min(largest(form.gradient), 1.0)
-    tau = final_tau(form.tau, tol, 1.0)
     for _ in range(SIGN_ROUNDS):
-        if form.m:
-            # Where multipliers are not unique, this picks those of the central path, which have the right signs.
-            gradient = form.gradient - _by_variable(form, bounds.sign * tau / gap)
-            weight = 1.0 + _by_variable(form, gap**-2)
-            c = np.where(form.omega > 0.0, point.c, 0.0)
-            fits = (least_squares(form, monitor, gradient, weight, c, form.omega + w) for w in FITTING_PENALTIES)
-            y = next((fit for fit in fits if fit is not None), None)
-            if y is None:
-                return None
-            point.y[:] = y
+        if form.m and not _fit_on_central_path(descent, gap, final_tau(form.tau, tol, 1.0)):
+            return None
         errors = fit_bound_multipliers(form, test, point)
         error = max(errors.scaled.dual, errors.scaled.complementarity)
         if error <= wanted or errors.error <= tol:
             return errors
-        pulling = (gap < 1.0) & (bounds.sign * test.residuals.gradient[bounds.variable] < -WRONG_SIGN * error)
-        if not form.m or not pulling.any():
+        if form.m == 0 or not _release_pulling_bounds(form.bounds, test.residuals.gradient, error, gap):
             break
-        gap[pulling] = np.inf
     return None

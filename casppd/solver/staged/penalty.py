@@ -8,7 +8,9 @@ unit, and does not depend on the number of rows (after Byrd, Nocedal and Waltz 2
 
 import math
 
-from casppd.arrays import EPSILON, Floats, copy
+import numpy as np
+
+from casppd.arrays import EPSILON, Floats, copy, fill
 from casppd.compilation import kernel, record
 from casppd.solver.inner.barrier import GAIN
 from casppd.solver.state.stage import Stage
@@ -32,10 +34,17 @@ class Penalty:
     _reference: Floats
     _lowest_error: float
 
-    def __init__(self, weight: float, reference: Floats) -> None:
+    def __init__(self, rows: int) -> None:
+        self._reference = np.empty(rows)
+
+    @kernel
+    def reset(self, weight: float, reference: Floats | None) -> None:
         self.weight = weight
-        self._reference = reference.copy()
         self._lowest_error = math.inf
+        if reference is None:
+            fill(self._reference, 0.0)
+        else:
+            copy(reference, self._reference)
 
     @kernel
     def steer(self, bias: float, reach: float, error: float, y: Floats) -> bool:

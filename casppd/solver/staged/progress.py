@@ -55,16 +55,19 @@ class Progress:
     _futile: int  # with huge multipliers or hardly any promise for the rows, less the others
     _stale: int  # feasible, but with huge multipliers that balance nothing
     _without_gain: int  # in any error or in the objective
-    _in_window: float  # since the window's error was set
+    in_window: float  # since the window's error was set
 
-    def __init__(self, settings: Settings, is_first_run: bool) -> None:
-        self._is_first_run = is_first_run
+    def __init__(self, settings: Settings) -> None:
         self._tol = settings.tol
         self._acceptable_iter = settings.acceptable_iter or 0
+
+    @kernel
+    def reset(self, is_first_run: bool) -> None:
+        self._is_first_run = is_first_run
         self._is_solution = self._is_polished = False
         self._error = self._scaled_error = self._primal = self._objective = self._window_error = math.inf
         self._acceptable = self._polishing = self._idle = self._futile = self._stale = self._without_gain = 0
-        self._in_window = 0.0
+        self.in_window = 0.0
 
     @kernel
     def record(self, errors: Errors, objective: float, step: StepReport, promised: float) -> None:
@@ -123,16 +126,16 @@ class Progress:
     def _count_window(self, errors: Errors, step: StepReport, gains: _Gains) -> None:
         if errors.scaled.error < WINDOW_GAIN * self._window_error:
             self._window_error = errors.scaled.error
-            self._in_window = 0.0
+            self.in_window = 0.0
         elif self._is_first_run and gains.objective and step.shift == 0.0:
-            self._in_window += VALLEY_STEP
+            self.in_window += VALLEY_STEP
         else:
-            self._in_window += 1.0
+            self.in_window += 1.0
 
-    def continue_window(self, earlier: "Progress", errors: Errors) -> None:
-        """Another scaling changes the errors, but is no progress."""
+    def continue_window(self, steps: float, errors: Errors) -> None:
+        """After a reset for another scaling, which changes the errors but is no progress."""
         self._window_error = errors.scaled.error
-        self._in_window = earlier._in_window
+        self.in_window = steps
 
     @kernel
     def has_converged(self) -> bool:
@@ -151,7 +154,7 @@ class Progress:
 
     @kernel
     def is_creeping(self) -> bool:
-        return self._in_window >= WINDOW
+        return self.in_window >= WINDOW
 
     @kernel
     def is_going_nowhere(self) -> bool:
@@ -168,7 +171,8 @@ class Fall:
     _steps: int
     _next_mark: int
 
-    def __init__(self, objective: float) -> None:
+    @kernel
+    def reset(self, objective: float) -> None:
         self.first = self._earlier = self._later = objective
         self._steps = 0
         self._next_mark = 1

@@ -6,9 +6,9 @@ import numpy as np
 
 from casppd.arrays import EPSILON, NOISE, fill, largest
 from casppd.compilation import kernel, record, subroutine
-from casppd.solver.inner.barrier import FINAL_TAU, FIRST_TAU, Barrier, final_tau, renewed_tau
+from casppd.solver.inner.barrier import FINAL_TAU, FIRST_TAU, final_tau, renewed_tau
 from casppd.solver.inner.path_following import SHORT_STEP
-from casppd.solver.staged.curvature import MOST_SADDLES, leave_saddle, pass_inflection
+from casppd.solver.staged.curvature import MOST_SADDLES, leave_saddle, may_be_inflection, may_be_saddle, pass_inflection
 from casppd.solver.staged.descent import Descent
 from casppd.solver.staged.feasibility import Feasibility, reduce_violation
 from casppd.solver.staged.multipliers import HUGE_MULTIPLIER, estimate_multipliers
@@ -33,6 +33,7 @@ STEEP = 1e4  # a scaled derivative that calls for another scaling
 
 class Ending(enum.IntEnum):
     SOLVED = enum.auto()
+    NO_START = enum.auto()  # the model is undefined wherever the guess was placed
     RAN_AWAY = enum.auto()
     LEAST_VIOLATION = enum.auto()  # at a local minimum of the violation
     STALLED = enum.auto()
@@ -42,7 +43,7 @@ class Ending(enum.IntEnum):
 
 @record
 class StagedRun:
-    """One attempt, from one start. It ends at `descent.point`, with `errors`."""
+    """One attempt, from the start that has been placed in `descent.point`. It ends there too, with `errors`."""
 
     descent: Descent
     errors: Errors
@@ -51,31 +52,48 @@ class StagedRun:
     _monitor: Monitor
     _test: OptimalityTest
     _stage: Stage
+    _quadratic_stage: Stage
     _penalty: Penalty
     _progress: Progress
     _tol: float
     _is_exact: bool  # the user has given neither a penalty nor a barrier weight
+    _strategy: Strategy
+    _is_warm: bool
+    _is_first: bool
     _may_be_convex_qp: bool
+    _saddles: int
     _restorations: int
     _rescalings_left: int
     _renewals_left: int
     _bias: float  # of the last step, relative to the violation before it
 
-    def __init__(self, form: Form, monitor: Monitor, test: OptimalityTest, start: Start, strategy: Strategy) -> None:
+    def __init__(self, form: Form, monitor: Monitor, test: OptimalityTest) -> None:
         self._form, self._monitor, self._test = form, monitor, test
         self._settings = monitor.settings
-        self._strategy = strategy
-        self._is_warm = start.is_warm
-        self._is_first = not monitor.history
         self._tol = self._settings.tol
         self._is_exact = not (self._settings.omega or self._settings.tau)
+        self.descent = Descent(form, monitor, form.new_point())
+        self.fall = Fall()
+        damping = np.empty(len(form.bounds.sign))
+        self._stage = Stage(np.empty(form.m), FIRST_TAU, damping)
+        self._quadratic_stage = Stage(form.omega, FIRST_TAU, damping)
+        self._penalty = Penalty(form.m)
+        self._progress = Progress(self._settings)
+
+    @kernel
+    def begin(self, start: Start, strategy: Strategy) -> None:
+        """Nothing of an earlier run is left after this."""
+        form = self._form
+        self._strategy = strategy
+        self._is_warm = start.is_warm
+        self._is_first = self._monitor.records == 0
         self._may_be_convex_qp = form.is_quadratic
         self._saddles = self._restorations = 0
         self._renewals_left = 0 if form.is_quadratic or not self._is_exact else MOST_RENEWALS
         self._rescalings_left = MOST_REPAIRS if strategy.is_scaled else 0
-        self.descent = Descent(form, monitor, start.point, strategy.is_bold)
-        self.fall = Fall(min(start.point.f[1], form.sizes.value))  # coming down from a worse start is no fall
-        self._begin_stages(start.tau, strategy.penalty, keep_multipliers=start.is_warm)
+        self.descent.reset(strategy.is_bold)
+        self.fall.reset(min(self.descent.point.f[1], form.sizes.value))  # coming down from a worse start is no fall
+        self._begin_stages(start.tau, strategy.penalty, start.is_warm)
 
     @kernel
     def run(self, step: StepReport | None, may_pause: bool) -> Ending:
@@ -88,7 +106,7 @@ class StagedRun:
                 return Ending.RAN_AWAY
             if self._progress.has_converged() or step is None and errors.error <= self._tol:
                 is_early_answer = errors.error > self._tol  # which acceptable_iter has asked for
-                if is_early_answer or not self._leave_saddle(step):
+                if is_early_answer or not self._finds_way_down(step):
                     return Ending.SOLVED
                 step = jump(StepKind.NEGATIVE_CURVATURE)
             elif step is not None and self._has_outgrown_scaling():
@@ -192,23 +210,26 @@ class StagedRun:
         return is_outgrown and self._rescalings_left > 0
 
     def _rescale(self) -> None:
-        form, point, earlier = self._form, self.descent.point, self._progress
+        point, steps_in_window = self.descent.point, self._progress.in_window
         self._rescalings_left -= 1
-        form.rescale(point)
-        self.descent = Descent(form, self._monitor, point, self._strategy.is_bold)
-        self._begin_stages(FIRST_TAU, self._strategy.penalty, keep_multipliers=False)
+        self._form.rescale(point)
+        self.descent.reset(self._strategy.is_bold)
+        self._begin_stages(FIRST_TAU, self._strategy.penalty, False)
         self.errors = self._test.measure(point, self._stage)
-        self._progress.continue_window(earlier, self.errors)
+        self._progress.continue_window(steps_in_window, self.errors)
 
+    @kernel
     def _begin_stages(self, tau: float, penalty: float, keep_multipliers: bool) -> None:
-        form, point = self._form, self.descent.point
-        damping = (0.0 if form.tau else 1.0) / (point.gap + DAMPED_GAP)
-        self._stage = Stage(np.empty(form.m), max(tau, form.tau), damping)
-        self._penalty = Penalty(penalty, point.y if keep_multipliers else np.zeros(form.m))
+        form, point, stage = self._form, self.descent.point, self._stage
+        stage.tau = max(tau, form.tau)
+        strength = 0.0 if form.tau else 1.0
+        for k in range(len(point.gap)):
+            stage.damping[k] = strength / (point.gap[k] + DAMPED_GAP)
+        self._penalty.reset(penalty, point.y if keep_multipliers else None)
         self._load_penalty()
-        self._progress = Progress(self._settings, self._is_first)
+        self._progress.reset(self._is_first)
         self._bias = 0.0
-        self.descent.begin_stages(Barrier(self._stage.tau, not self._strategy.is_bold))
+        self.descent.begin_stages(stage.tau, not self._strategy.is_bold)
 
     @kernel
     def _load_penalty(self) -> None:
@@ -246,28 +267,36 @@ class StagedRun:
             size *= max(NOISE, min(1.0, 1.0 / largest(self.descent.point.y)))
         return final_tau(self._form.tau, self._tol, size)
 
+    @subroutine
     def _solve_quadratic(self) -> StepReport | None:
         self._may_be_convex_qp = False
-        descent = self.descent
         size = min(self.errors.size, self._form.units.objective)
-        step = solve_in_one_pass(descent, self._test, self._stage.damping, size, self._is_warm)
+        step = solve_in_one_pass(self.descent, self._test, self._quadratic_stage, size, self._is_warm)
         if step is not None:
-            self._begin_stages(descent.subproblem.stage.tau, descent.subproblem.dual_shift, keep_multipliers=True)
+            self._begin_stages(self._quadratic_stage.tau, self.descent.subproblem.dual_shift, True)
         return step
 
-    def _leave_saddle(self, last: StepReport | None) -> bool:
-        descent, stage = self.descent, self._stage
+    @subroutine
+    def _finds_way_down(self, last: StepReport | None) -> bool:
+        """From a stationary point. If so, the iterate has gone that way."""
+        descent = self.descent
         if self._saddles == MOST_SADDLES:
             return False
         # A last step with the exact Hessian has shown the curvature not to be negative, away from the bounds.
         is_convex = last is not None and last.trials > 0 and not last.shift and not descent.convexifier.changed
-        if not (leave_saddle(descent, stage, is_convex) or is_convex and pass_inflection(descent, stage)):
+        is_saddle = may_be_saddle(descent, self._stage, is_convex)
+        is_inflection = is_convex and may_be_inflection(descent)
+        return (is_saddle or is_inflection) and self._leave(is_saddle, is_inflection)
+
+    def _leave(self, is_saddle: bool, is_inflection: bool) -> bool:
+        descent, stage = self.descent, self._stage
+        if not (is_saddle and leave_saddle(descent, stage) or is_inflection and pass_inflection(descent, stage)):
             return False
         self._saddles += 1
         self._monitor.disprove_best()
         point = descent.point
         np.maximum(point.mu, FIRST_TAU / np.maximum(point.gap, 1.0), out=point.mu)
-        self._begin_stages(FIRST_TAU, self._strategy.penalty, keep_multipliers=True)
+        self._begin_stages(FIRST_TAU, self._strategy.penalty, True)
         return True
 
     def _restore_feasibility(self, may_pause: bool) -> Feasibility:
@@ -285,9 +314,9 @@ class StagedRun:
         return outcome
 
     def _renew_multipliers(self) -> None:
-        form, point = self._form, self.descent.point
+        point = self.descent.point
         tau = renewed_tau(self._stage.tau, self.errors.scaled.primal)
         point.mu[:] = np.minimum(tau / point.gap, HUGE_MULTIPLIER)
-        estimate_multipliers(form, self._monitor, point)
-        self.descent = Descent(form, self._monitor, point, self._strategy.is_bold)
-        self._begin_stages(tau, renewed_weight(largest(point.c)), keep_multipliers=False)
+        estimate_multipliers(self.descent)
+        self.descent.reset(self._strategy.is_bold)
+        self._begin_stages(tau, renewed_weight(largest(point.c)), False)

@@ -3,17 +3,14 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from casppd.arrays import NOISE, Floats, largest
-from casppd.compilation import kernel
+from casppd.arrays import NOISE, Floats, fill, largest
+from casppd.compilation import kernel, subroutine
 from casppd.solver.inner.barrier import FIRST_TAU, final_tau, starting_tau
+from casppd.solver.staged.descent import Descent
 from casppd.solver.staged.multipliers import estimate_multipliers, fit_all_multipliers, fit_bound_multipliers
 from casppd.solver.staged.penalty import FACTOR, TIGHT
-from casppd.solver.state.form import Form
-from casppd.solver.state.monitor import Monitor
 from casppd.solver.state.optimality import Errors, OptimalityTest
-from casppd.solver.state.placement import COLD_PUSH, WARM_PUSH, place
+from casppd.solver.state.placement import COLD_PUSH, WARM_PUSH, place_in
 from casppd.solver.state.point import Bounds, Point
 
 LARGEST_CENTRING = 0.25  # of the distance between two bounds
@@ -21,7 +18,8 @@ NEARLY_FEASIBLE = 0.3  # a guess that is not so gets no multipliers fitted
 
 
 class Start(NamedTuple):
-    point: Point
+    """How to go on from the iterate that a start has left in the Descent."""
+
     tau: float
     is_warm: bool
 
@@ -39,17 +37,27 @@ UNSCALED = Strategy(1.0 / FACTOR, is_scaled=False, is_bold=False)
 RELAXED = Strategy(1.0, is_scaled=True, is_bold=True)  # the objective leads, and the rows follow
 
 
-def cold_start(form: Form, monitor: Monitor, guess: Floats) -> Start | None:
-    point = place(form, guess, COLD_PUSH)
-    if point is None:
-        return None
-    point.mu[:] = np.minimum(1.0, 1.0 / point.gap)  # so that a far bound is as good as none
-    if not form.is_quadratic:
-        estimate_multipliers(form, monitor, point)
-    return Start(point, FIRST_TAU, is_warm=False)
+@subroutine
+def _place(descent: Descent, guess: Floats, push: float) -> bool:
+    point = descent.point
+    fill(point.y, 0.0)
+    fill(point.mu, 0.0)
+    return place_in(descent.form, guess, push, point)
 
 
 @kernel
+def cold_start(descent: Descent, guess: Floats) -> Start | None:
+    point = descent.point
+    if not _place(descent, guess, COLD_PUSH):
+        return None
+    for k in range(len(point.gap)):
+        point.mu[k] = min(1.0, 1.0 / point.gap[k])  # so that a far bound is as good as none
+    if not descent.form.is_quadratic:
+        estimate_multipliers(descent)
+    return Start(FIRST_TAU, False)
+
+
+@subroutine
 def _centre(bounds: Bounds, point: Point, tau: float, reach: float) -> None:
     """Raise each product gap * mu to tau by its smaller factor, moving z by at most `reach`."""
     for k in range(len(point.gap)):
@@ -63,30 +71,34 @@ def _centre(bounds: Bounds, point: Point, tau: float, reach: float) -> None:
         point.mu[k] = max(point.mu[k], tau / point.gap[k])
 
 
-def _with_multipliers(form: Form, monitor: Monitor, test: OptimalityTest, point: Point) -> Errors | None:
-    """Give the point the user's multipliers, or fitted ones. None if it is too far from a solution to have any."""
+@subroutine
+def _with_multipliers(descent: Descent, test: OptimalityTest) -> Errors | None:
+    """Give the iterate the user's multipliers, or fitted ones. None if it is too far from a solution to have any."""
+    form, point = descent.form, descent.point
     if form.has_multipliers:
         form.load_multipliers(point)
         # Multipliers so large that the gradient is lost beside them say nothing.
         if largest(point.y) * NOISE <= max(1.0, largest(form.gradient)):
             return fit_bound_multipliers(form, test, point)
-    return fit_all_multipliers(form, monitor, test, point) if largest(point.c) <= NEARLY_FEASIBLE else None
+    return fit_all_multipliers(descent, test) if largest(point.c) <= NEARLY_FEASIBLE else None
 
 
-def warm_start(form: Form, monitor: Monitor, test: OptimalityTest) -> Start | None:
+@kernel
+def warm_start(descent: Descent, test: OptimalityTest, guess: Floats, largest_tau: float) -> Start | None:
     """A start that keeps the guess, if multipliers came with it or it is nearly optimal."""
-    guess, settings = form.guess, monitor.settings
-    if not form.has_multipliers and form.is_quadratic and not guess.any():
+    form, point = descent.form, descent.point
+    if not form.has_multipliers and form.is_quadratic and largest(guess) == 0.0:
         return None  # there is no guess, and fitting multipliers costs several of a QP's steps
-    point = place(form, guess, WARM_PUSH)
-    errors = None if point is None else _with_multipliers(form, monitor, test, point)
-    if point is None or errors is None:
+    if not _place(descent, guess, WARM_PUSH):
+        return None
+    errors = _with_multipliers(descent, test)
+    if errors is None:
         return None
 
-    floor = final_tau(form.tau, settings.tol, errors.product_size)
-    if errors.error <= settings.tol:
+    floor = final_tau(form.tau, test.tol, errors.product_size)
+    if errors.error <= test.tol:
         _centre(form.bounds, point, floor * WARM_PUSH, 0.0)
-        return Start(point, floor, is_warm=True)
-    tau = max(floor, min(starting_tau(errors.scaled.error**2), settings.warm_tau))
+        return Start(floor, True)
+    tau = max(floor, min(starting_tau(errors.scaled.error**2), largest_tau))
     _centre(form.bounds, point, tau, math.sqrt(tau))
-    return Start(point, tau, is_warm=True) if form.evaluate(point) and form.differentiate(point) else None
+    return Start(tau, True) if form.evaluate(point) and form.differentiate(point) else None

@@ -1,26 +1,32 @@
 """What the solver needs of a problem:  min f(z)  s.t.  c(z) = 0,  l <= z <= u."""
 
 import abc
-from typing import NamedTuple
+
+import numpy as np
 
 from casppd.arrays import Flags, Floats
 from casppd.compilation import kernel, record, subroutine
 from casppd.linalg.kkt import KKTSystem
 from casppd.linalg.matrix import Matrix
 from casppd.linalg.projection import Projection
-from casppd.solver.state.point import Bounds, Point
+from casppd.solver.state.point import Bounds, Point, new_point
 
 
-class Units(NamedTuple):
-    """A scaling. Its arrays are never changed once it is in use."""
+@record
+class Units:
+    """A scaling. Within a solve it is never changed once it is in use."""
 
     variable: Floats  # the user's variable is z times this
     row: Floats  # c is the user's row times this
     target: Floats  # the right-hand side that c has had subtracted
     objective: float  # f is the user's objective times this
 
+    def __init__(self, variable: Floats, row: Floats, target: Floats, objective: float) -> None:
+        self.variable, self.row, self.target, self.objective = variable, row, target, objective
 
-class Sizes(NamedTuple):
+
+@record
+class Sizes:
     """What the derivatives at the guess say of the problem, in the user's units. They hold under any scaling."""
 
     origin: Floats  # the guess
@@ -28,6 +34,11 @@ class Sizes(NamedTuple):
     row: Floats
     objective: float  # how far the variables move it over their sizes
     value: float  # of the objective at the guess, from which a fall is measured
+
+    def __init__(self, variable: Floats, rows: int) -> None:
+        self.origin = np.empty(len(variable))
+        self.variable = variable
+        self.row = np.empty(rows)
 
 
 @subroutine
@@ -81,9 +92,18 @@ class Form(abc.ABC):
     curvature: float  # the largest second-order term of the last Hessian, in the user's units
     objective_weight: float  # 1, or 0 while only feasibility is sought
 
+    def new_point(self) -> Point:
+        return new_point(self.n, self.m, len(self.bounds.sign))
+
     @property
+    def guess(self) -> Floats:
+        point = self.new_point()
+        self.load_guess(point)
+        return point.z
+
     @abc.abstractmethod
-    def guess(self) -> Floats: ...
+    def load_guess(self, point: Point) -> None:
+        """Set z, in the present units."""
 
     @abc.abstractmethod
     def load_multipliers(self, point: Point) -> None:

@@ -9,13 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import Floats
+from casppd.arrays import Floats, copy, fill
 from casppd.compilation import kernel, record, subroutine
 from casppd.linalg.matrix import Matrix
 from casppd.solver.state.form import Form, Units
 from casppd.solver.state.placement import probe_near
-from casppd.solver.state.point import Point, new_point
-from casppd.solver.state.residuals import ROUNDING_SHARE, UNMET, Gradient, Multipliers, Objective, Residuals, Rows
+from casppd.solver.state.point import Point
+from casppd.solver.state.residuals import (
+    ROUNDING_SHARE,
+    UNMET,
+    Gradient,
+    Multipliers,
+    Objective,
+    Residuals,
+    RoundingTerms,
+    Rows,
+)
 from casppd.solver.state.settings import FEW, Settings
 from casppd.solver.state.stage import Stage
 
@@ -82,6 +91,14 @@ class _ObjectiveSizes(NamedTuple):
     value: float
     gap: float
     own_gap: float
+
+
+class _Allowance(NamedTuple):
+    """The arrays in which the evidence for the rounding allowances is gathered."""
+
+    nearby: Point
+    hessian_here: Floats
+    terms: RoundingTerms
 
 
 def _tolerances(settings: Settings) -> tuple[Tolerances, Tolerances]:
@@ -159,57 +176,77 @@ def _add_hessian_terms(matrix: Matrix, magnitude: Floats, terms: Floats) -> None
 class OptimalityTest:
     """Measures a point at which the form has just been differentiated."""
 
+    tol: float
     residuals: Residuals  # at the point last measured
     _form: Form
     _strict: Tolerances
     _acceptable: Tolerances
+    _users_stage: Stage
+    _allowance: _Allowance | None  # made when it is first needed
 
     def __init__(self, form: Form, settings: Settings) -> None:
         self._form = form
+        self.tol = settings.tol
         self.residuals = Residuals(form)
         self._strict, self._acceptable = _tolerances(settings)
-        self._users_stage = Stage(form.omega, form.tau, np.zeros(0))
+        self._users_stage = Stage(form.omega, 0.0, np.zeros(0))
+        self._allowance = None
 
     @kernel
     def measure(self, point: Point, stage: Stage) -> Errors:
-        errors = self._judge(point, stage)
+        errors = self._judge(point, stage, None)
         return self.measure_with_rounding(point, stage) if errors.needs_allowance else errors
 
+    @kernel
     def measure_final(self, point: Point) -> Errors:
         """Where there is no stage but the user's own problem."""
+        self._users_stage.tau = self._form.tau
         return self.measure(point, self._users_stage)
 
+    def _make_allowance(self) -> _Allowance:
+        form = self._form
+        terms = RoundingTerms(np.empty(form.m), np.empty(form.n))
+        self._allowance = _Allowance(form.new_point(), np.empty(form.n), terms)
+        return self._allowance
+
+    @kernel
     def measure_with_rounding(self, point: Point, stage: Stage) -> Errors:
         """Allow for what rounding the variables leaves in the rows and in the gradient.
 
         Beside a singularity the derivatives are huge, and would excuse anything. So each counts only as far as a
         point nearby has it too.
         """
-        form, residuals = self._form, self.residuals
-        nearby = new_point(form.n, form.m, len(point.gap))
-        nearby.data[:] = point.data
-        probe_near(form.bounds, nearby, CLEAR)
-        rows_nearby, hessian_nearby = self._term_magnitudes(nearby, stage)
-        _, hessian_here = self._term_magnitudes(point, stage)
-        residuals.most_row_terms[:] = rows_nearby
-        residuals.hessian_terms[:] = np.minimum(hessian_here, hessian_nearby)
-        errors = self._judge(point, stage)
-        residuals.most_row_terms[:] = np.inf
-        residuals.hessian_terms[:] = 0.0
-        return errors
+        allowance = self._allowance
+        if allowance is None:
+            allowance = self._make_allowance()
+        nearby, hessian_here, terms = allowance.nearby, allowance.hessian_here, allowance.terms
+        copy(point.data, nearby.data)
+        probe_near(self._form.bounds, nearby, CLEAR)
+        if self._measure_terms(nearby, stage, terms.hessian):
+            copy(self.residuals.row_terms, terms.rows)
+        else:
+            fill(terms.rows, 0.0)
+        self._measure_terms(point, stage, hessian_here)
+        for j in range(len(hessian_here)):
+            terms.hessian[j] = min(terms.hessian[j], hessian_here[j])
+        return self._judge(point, stage, terms)
 
-    def _term_magnitudes(self, point: Point, stage: Stage) -> tuple[Floats, Floats]:
-        """Of the rows, and of the Hessian times z. They are zero where the form cannot be differentiated."""
+    @kernel
+    def _measure_terms(self, point: Point, stage: Stage, hessian_terms: Floats) -> bool:
+        """Those of the rows, and of the Hessian times z. False, and zero, if the form cannot be differentiated."""
         form, residuals = self._form, self.residuals
-        hessian_terms = np.zeros(form.n)
+        fill(hessian_terms, 0.0)
         if not form.differentiate(point):
-            return np.zeros(form.m), hessian_terms
+            return False
         form.load_hessian(point)
-        self._judge(point, stage)
-        # A variable near zero is still rounded where the model adds something of its size to it.
-        size = np.minimum(residuals.size, np.maximum(1.0, np.abs(form.sizes.origin)) / form.units.variable)
-        _add_hessian_terms(form.kkt.matrix, np.maximum(residuals.magnitude, size), hessian_terms)
-        return residuals.row_terms.copy(), hessian_terms
+        self._judge(point, stage, None)
+        magnitude = residuals.magnitude
+        for j in range(len(magnitude)):
+            # A variable near zero is still rounded where the model adds something of its size to it.
+            size = min(residuals.size[j], max(1.0, abs(form.sizes.origin[j])) / form.units.variable[j])
+            magnitude[j] = max(magnitude[j], size)
+        _add_hessian_terms(form.kkt.matrix, magnitude, hessian_terms)
+        return True
 
     @kernel
     def confirm(self, errors: Errors) -> Errors:
@@ -232,17 +269,17 @@ class OptimalityTest:
         return errors._replace(error=max(error, errors.error), is_acceptable=False)
 
     @kernel
-    def _judge(self, point: Point, stage: Stage) -> Errors:
+    def _judge(self, point: Point, stage: Stage, rounding: RoundingTerms | None) -> Errors:
         form, residuals, strict, acceptable = self._form, self.residuals, self._strict, self._acceptable
         users_unit = form.units.objective
         objective = residuals.of_objective(point)
-        rows = residuals.of_rows(point, stage)
+        rows = residuals.of_rows(point, stage, rounding)
         multipliers = residuals.of_multipliers(point, stage)
         sizes = _objective_sizes(form, point, objective)
         own_share = sizes.share * sizes.own_size / sizes.size
         users_slope = max(users_unit, objective.users_steepest)
         largest_term = max(sizes.size, objective.largest_term)
-        gradient = residuals.of_gradient(sizes.share, own_share, largest_term, FEW * users_slope)
+        gradient = residuals.of_gradient(sizes.share, own_share, largest_term, FEW * users_slope, rounding)
 
         # The three errors in the user's units, as Ipopt's absolute limits see them.
         users_primal = rows.users_violation

@@ -3,7 +3,7 @@
 from casppd.arrays import Floats, copy
 from casppd.compilation import kernel
 from casppd.solver.state.form import Form
-from casppd.solver.state.point import Bounds, Point, new_point, push_inside
+from casppd.solver.state.point import Bounds, Point, push_inside
 
 # The distance from a bound, as a share of the variable's scale.
 COLD_PUSH = 1e-2
@@ -27,7 +27,7 @@ def place_in(form: Form, guess: Floats, push: float, point: Point) -> bool:
 
 
 def place(form: Form, guess: Floats, push: float) -> Point | None:
-    point = new_point(form.n, form.m, len(form.bounds.variable))
+    point = form.new_point()
     return point if place_in(form, guess, push, point) else None
 
 

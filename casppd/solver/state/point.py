@@ -22,6 +22,7 @@ class Bounds(NamedTuple):
     sign: Floats
     value: Floats
     width: Floats  # to the opposite bound
+    of_slack: Indices  # the first of each slack's one or two bounds
 
 
 class Point(NamedTuple):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import EPSILON, NOISE, Floats, filled
+from casppd.arrays import EPSILON, NOISE, Floats
 from casppd.compilation import record, subroutine
 from casppd.solver.state.form import Form, present_size
 from casppd.solver.state.point import Point
@@ -17,6 +17,13 @@ ROUNDING_SHARE = 1e-6  # of the terms of a sum. Times the default tol, this allo
 MOST_CANCELLATION = 1e4  # of the objective's terms by the multipliers', or dependent rows could excuse any gradient
 UNMET = 0.01  # a violation, relative to the row's present terms
 LARGE_MULTIPLIER = 100.0  # Ipopt's s_max
+
+
+class RoundingTerms(NamedTuple):
+    """Evidence for the rounding allowances, which is gathered only where the verdict depends on it."""
+
+    rows: Floats  # the most that a row's terms may count for
+    hessian: Floats  # |H| times the magnitudes
 
 
 class Objective(NamedTuple):
@@ -74,9 +81,6 @@ class Residuals:
     row_terms: Floats  # the same for each row
     size: Floats  # of each variable
     magnitude: Floats  # of each variable, as far as its rounding is allowed for
-    # Evidence for the rounding allowances, which is gathered only where the verdict depends on it.
-    most_row_terms: Floats
-    hessian_terms: Floats  # |H| times the magnitudes
     _form: Form
 
     def __init__(self, form: Form) -> None:
@@ -86,8 +90,6 @@ class Residuals:
         self.row_terms = np.empty(form.m)
         self.size = np.empty(form.n)
         self.magnitude = np.empty(form.n)
-        self.most_row_terms = filled(form.m, np.inf)
-        self.hessian_terms = np.zeros(form.n)
 
     @subroutine
     def of_objective(self, point: Point) -> Objective:
@@ -124,7 +126,7 @@ class Residuals:
             self.row_terms[i] += self.magnitude[j]
 
     @subroutine
-    def of_rows(self, point: Point, stage: Stage) -> Rows:
+    def of_rows(self, point: Point, stage: Stage, limits: RoundingTerms | None) -> Rows:
         form, matrix, unit = self._form, self._form.kkt.matrix, self._form.units.row
         gradient, gradient_terms, size, magnitude = self.gradient, self.gradient_terms, self.size, self.magnitude
         self._add_slacks(point)
@@ -144,7 +146,7 @@ class Residuals:
 
             residual = abs(point.c[i] - form.omega[i] * y)
             row_size = min(unit[i], max(form.sizes.row[i] * unit[i], reach))
-            allowance = ROUNDING_SHARE * min(terms, self.most_row_terms[i])
+            allowance = ROUNDING_SHARE * (terms if limits is None else min(terms, limits.rows[i]))
             violation = _larger_ratio(violation, residual, max(row_size, allowance))
             plain = _larger_ratio(plain, residual, row_size)
             users = _larger_ratio(users, residual, unit[i])
@@ -187,7 +189,9 @@ class Residuals:
         return Multipliers(complementarity, stage_complementarity, total_product, scaling, users_largest, largest_unit)
 
     @subroutine
-    def of_gradient(self, share: float, own_share: float, largest_term: float, users_limit: float) -> Gradient:
+    def of_gradient(
+        self, share: float, own_share: float, largest_term: float, users_limit: float, rounding: RoundingTerms | None
+    ) -> Gradient:
         """Each variable has this `share` of the objective, but no more than a slope of `users_limit` would give it."""
         unit, slope = self._form.units.variable, self._form.gradient
         stationarity = own = dual = users = total = 0.0
@@ -197,7 +201,7 @@ class Residuals:
             residual = max(abs(self.gradient[j]), swallowed)
             size = self.size[j]
             terms = min(self.gradient_terms[j] * size, MOST_CANCELLATION * largest_term)
-            allowance = max(terms, ROUNDING_SHARE * self.hessian_terms[j] * size)
+            allowance = terms if rounding is None else max(terms, ROUNDING_SHARE * rounding.hessian[j] * size)
             its_share = min(share, users_limit * unit[j] * size)
             stationarity = _larger_ratio(stationarity, residual * size, max(allowance, its_share))
             own = _larger_ratio(own, residual * size, max(allowance, own_share))

@@ -60,9 +60,13 @@ def is_conclusive(evidence: Evidence) -> bool:
     return agreeing >= (SEVERAL if evidence.looks_convex else SEVERAL + 1)
 
 
+def doubtful_gradient(settings: Settings) -> float:
+    return USERS_TOLERANCE * max(settings.tol, settings.acceptable_tol)
+
+
 def is_doubtful(errors: Errors, settings: Settings) -> bool:
     """Whether the point passes only because rounding excuses a large gradient, as it may beside a singularity."""
-    return errors.users_gradient > USERS_TOLERANCE * max(settings.tol, settings.acceptable_tol)
+    return errors.users_gradient > doubtful_gradient(settings)
 
 
 def final_status(status: Status, best: Errors | None, settings: Settings) -> Status:

@@ -17,7 +17,7 @@ def either_way(request, monkeypatch):
 def test_numbers_go_both_ways_by_columns(either_way, shape):
     values = np.arange(np.prod(shape)) - 1.5
     like = ca.DM.ones(*shape)
-    matrix = dm_memory.to_matrix(values, like)
+    (matrix,) = dm_memory.to_matrices([values], [like])
     assert (like.full() == 1).all()
     np.testing.assert_array_equal(matrix.full(), values.reshape(shape, order="F"))
     np.testing.assert_array_equal(dm_memory.from_matrix(matrix, len(values)), values)
