@@ -21,7 +21,7 @@ from casppd.derivatives.scalar.graph import Graph, Writer, tidy
 from casppd.derivatives.whole import DerivativeOptions
 from casppd.engine.engine import Engine, Solution
 from casppd.frontend.calling import report
-from casppd.frontend.calling.runner import LOG_LEVEL, SUMMARY_LEVEL
+from casppd.frontend.calling.report import LOG_LEVEL, SUMMARY_LEVEL
 from casppd.frontend.options.reading import Options
 from casppd.problem.arguments import INFINITE_BOUND, Arguments, BadArgument
 from casppd.solver.state.log import print_iteration
@@ -30,7 +30,7 @@ from casppd.solver.state.settings import Settings
 from casppd.solver.state.status import Status
 
 # Pyomo parses the log, and knows only Ipopt's letters for a step.
-UNKNOWN_TO_IPOPT = (StepKind.QUADRATIC, StepKind.LOWER_PHI)
+UNKNOWN_TO_IPOPT = (StepKind.QUADRATIC, StepKind.ACTIVE_SET, StepKind.LOWER_PHI)
 
 
 def _factors(model: NlModel, owner: int, size: int, is_scaled: bool) -> Floats:

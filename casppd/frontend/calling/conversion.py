@@ -52,6 +52,8 @@ def as_arguments(given: dict[str, Any], shapes: list[tuple[int, int]], empty_is_
         elif isinstance(value, (int, float)):
             vector = np.empty(size)
             vector.fill(value)
+        elif type(value) is list and len(value) == size and set(map(type, value)) <= {int, float}:
+            vector = np.array(value, float)
         elif type(value) is ca.DM and value.size() == shape:
             vector = from_dense(value, size)
         if vector is None:

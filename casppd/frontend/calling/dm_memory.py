@@ -41,7 +41,7 @@ def to_matrices(vectors: Iterable[Floats], likes: Iterable[ca.DM]) -> list[ca.DM
     """New ones, of the shapes of these dense ones."""
     matrices, offset = [], _vector_offset()
     for values, like in zip(vectors, likes, strict=True):
-        matrix = +like  # the quickest way to a copy
+        matrix = ca.densify(like)  # the quickest way to a copy
         is_copied = offset is not None and _copy(int(matrix.this) + offset, values, True)
         matrices.append(matrix if is_copied else ca.DM(like.sparsity(), values))
     return matrices

@@ -7,6 +7,7 @@ from casppd.derivatives.functions import Functions
 from casppd.engine.engine import Result
 from casppd.solver.state.settings import Settings
 
+SUMMARY_LEVEL, LOG_LEVEL = 1, 5  # of print_level
 # CasADi's names for the columns of the monitor's history.
 HISTORY_NAMES = ("obj", "inf_pr", "inf_du", "mu", "d_norm", "regularization_size", "alpha_pr", "alpha_du")
 PHASES = ("analysis", "evaluation", "factorisation", "back_solve", "projection", "other")

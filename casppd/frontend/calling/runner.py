@@ -22,16 +22,11 @@ from casppd.engine.diagnosis import Diagnosis
 from casppd.engine.engine import Engine, Result, Solution
 from casppd.frontend.calling import report
 from casppd.frontend.calling.dm_memory import to_matrices
+from casppd.frontend.calling.report import LOG_LEVEL, SUMMARY_LEVEL
+from casppd.frontend.calling.watcher import IterationHook, Watcher
 from casppd.frontend.options.reading import JIT, read_options
 from casppd.problem.arguments import Arguments
-from casppd.solver.state.log import print_iteration
-from casppd.solver.state.monitor import Record
 from casppd.solver.state.status import Status
-
-SUMMARY_LEVEL, LOG_LEVEL = 1, 5
-
-# Given the iteration's number and point; a true result stops the solve.
-IterationHook = Callable[[int, Solution], Any]
 
 
 class _Record(NamedTuple):
@@ -40,7 +35,8 @@ class _Record(NamedTuple):
     process_time: float
 
 
-_UNFINISHED = _Record(None, (0, 0.0), 0.0)
+_NO_CALLBACKS = (0, 0.0)
+_UNFINISHED = _Record(None, _NO_CALLBACKS, 0.0)
 
 
 def _compiled_functions(importer: ca.Importer) -> dict[str, ca.Function]:
@@ -60,6 +56,9 @@ class Runner:
         x, p, _, _, g, *_ = self.expressions.argument_shapes()
         g = g[::-1] if self.g_is_row else g
         self.shapes, self.output_shapes = [x, p, x, x, g, g, x, g], [x, (1, 1), g, x, g, p]
+        level = options.settings.print_level
+        self._is_watched = level >= LOG_LEVEL or options.general.get("iteration_callback") is not None
+        self._prints = level >= SUMMARY_LEVEL or options.print_time
         self.lock = threading.RLock()
         self._busy = False
         self._last: _Record | None = None
@@ -150,65 +149,46 @@ class Runner:
         assert record.result is not None
         return record.result.status, record.result.diagnosis.message, functools.partial(self._statistics, record)
 
-    def _user_callback(self, number: int, solution: Solution) -> bool:
-        general = self.options.general
-        callback = general["iteration_callback"]
-        if number % general.get("iteration_callback_step", 1):
-            return False
-        try:
-            inputs: list[Any] = [value if callback.numel_in(k) else [] for k, value in enumerate(solution)]
-            return bool(float(callback.call(inputs)[0]))
-        except RuntimeError as error:
-            if "KeyboardInterrupt" in str(error):
-                raise KeyboardInterrupt from None
-            if not general.get("iteration_callback_ignore_errors"):
-                raise
-            return False
+    def _solve_watched(self, arguments: Arguments, hook: IterationHook | None) -> tuple[Result, tuple[int, float]]:
+        """With a log or callbacks. Also return their calls and seconds."""
+        watcher = Watcher(self.options, self.engine.functions, hook, self.oriented)
+        return self.engine.solve(arguments, watcher.listen), (watcher.calls, watcher.seconds)
 
     def solve(
         self, arguments: Arguments, hook: IterationHook | None = None, locate: Callable[[Diagnosis], str] | None = None
     ) -> Solution:
         """`locate` adds to a diagnosis where its rows and variables were written."""
-        options, level = self.options, self.options.settings.print_level
-        hooks = [hook] if hook else []
-        if options.general.get("iteration_callback") is not None:
-            hooks.append(self._user_callback)
-        hook_times: list[float] = []
-
-        def listen(number: int, record: Record, solution: Callable[[], Solution]) -> bool:
-            if level >= LOG_LEVEL:
-                if number == 0:
-                    print(report.heading(self.engine.functions, options.settings))
-                print_iteration(number, record._replace(objective=-record.objective) if options.maximises else record)
-            if not hooks:
-                return False
-            started, point = time.perf_counter(), self.oriented(solution())
-            stop = [each(number, point) for each in hooks]
-            hook_times.append(time.perf_counter() - started)
-            return any(stop)
-
         arguments = self.for_engine(arguments)
         with self.lock:
             if self._busy:
                 raise RuntimeError("A solver cannot be called from its own callback; build a second one")
             self.forget()
-            self._busy, started = True, time.process_time()
+            self._busy = True
+            started = time.process_time()
             try:
-                result = self.engine.solve(arguments, listen if hooks or level >= LOG_LEVEL else None)
+                if hook is not None or self._is_watched:
+                    result, callbacks = self._solve_watched(arguments, hook)
+                else:
+                    result, callbacks = self.engine.solve(arguments), _NO_CALLBACKS
             finally:
                 self._busy = False
             diagnosis = result.diagnosis
             if locate is not None and diagnosis.message:
                 result = result._replace(diagnosis=diagnosis._replace(message=diagnosis.message + locate(diagnosis)))
-            result = result._replace(solution=self.oriented(result.solution)) if options.maximises else result
-            last = _Record(result, (len(hook_times), sum(hook_times)), time.process_time() - started)
-            self._last = self._per_thread.last = last
-        if level >= SUMMARY_LEVEL:
+            if self.options.maximises:
+                result = result._replace(solution=self.oriented(result.solution))
+            self._last = self._per_thread.last = _Record(result, callbacks, time.process_time() - started)
+        if self._prints or result.status is not Status.SOLVED:
+            self._report(result, may_raise=locate is None)
+        return result.solution
+
+    def _report(self, result: Result, may_raise: bool) -> None:
+        options = self.options
+        if options.settings.print_level >= SUMMARY_LEVEL:
             print(report.summary(result))
         elif result.status is Status.INVALID_NUMBER and options.general.get("show_eval_warnings", True):
             print(self.engine.functions.values.failure, end="", file=sys.stderr)  # as CasADi shows it
         if options.print_time:
             print(report.timings(self.stats()))
-        if not result.status.success and options.general.get("error_on_fail") and locate is None:
+        if may_raise and not result.status.success and options.general.get("error_on_fail"):
             raise RuntimeError(f"nlpsol process failed: {result.status.value}. {result.diagnosis.message}")
-        return result.solution

@@ -10,7 +10,7 @@ import numpy as np
 from casppd.arrays import Floats, copy, fill
 from casppd.compilation import kernel, record, subroutine
 from casppd.linalg.kkt import Inertia, KKTSystem
-from casppd.linalg.matrix import subtract_product
+from casppd.linalg.matrix import add_transposed, subtract_product
 from casppd.solver.inner.moves import Inner, Move, aim_at_band, aim_at_second_order, finish, set_right_side
 from casppd.solver.state.form import Form, distance_travelled
 from casppd.solver.state.monitor import Monitor
@@ -112,6 +112,20 @@ class Subproblem:
         for i in range(n + m, len(x)):
             free[i] = -self._kkt.diagonal[i] * x[i]
         subtract_product(self._kkt.matrix, n, x, free)
+
+    @kernel
+    def load_first_residual(self) -> None:
+        """The same at the iterate, where the step is zero and most of the products vanish."""
+        form, point, stage = self._form, self._point, self.stage
+        free, n = self.inner.free, len(point.z)
+        copy(form.gradient, free)
+        add_transposed(self._kkt.matrix, n, point.y, free)
+        for j in range(n):
+            free[j] = -free[j]
+        for i in range(len(point.c)):
+            free[n + i] = stage.penalty[i] * point.y[i] - point.c[i] - stage.shift[i]
+        for i in range(n + len(point.c), len(free)):
+            free[i] = 0.0
 
     @kernel
     def linearise(self) -> None:

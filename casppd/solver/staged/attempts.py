@@ -90,10 +90,9 @@ class Attempts:
 
     def _begin_run(self, guess: Floats, strategy: Strategy) -> StagedRun | None:
         run = StagedRun(self._form, self._monitor, self._test)
-        start = cold_start(run.descent, guess)
-        if start is None:
+        if not cold_start(run.descent, guess):
             return None
-        run.begin(start, strategy)
+        run.begin(strategy, False)
         return run
 
     def _guesses(self) -> Iterator[tuple[Floats, Strategy]]:

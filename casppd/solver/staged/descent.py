@@ -60,6 +60,7 @@ class Descent:
     def __init__(self, form: Form, monitor: Monitor, point: Point) -> None:
         self.form, self.monitor, self.point = form, monitor, point
         self.trial = form.new_point()
+        self._points = (self.point, self.trial)  # or one would be freed while compiled code exchanges them
         self.subproblem = Subproblem(form, monitor)
         self.convexifier = Convexifier(form, self.subproblem, monitor)
         self.line_search = LineSearch(form, self.subproblem, monitor)
@@ -151,11 +152,12 @@ class Descent:
         primal_left = dual_left = 1.0
         is_newton_step = False
         for count in range(MOST_INNER_STEPS):
-            if count:
-                subproblem.load_diagonal()
+            if count == 0:
+                subproblem.load_first_residual()
+            else:
+                subproblem.linearise()
                 if not subproblem.turns_out_convex():
                     break
-            subproblem.load_residual()
             newton = subproblem.aim(stage.tau, margin_for(stage.tau))
             if newton is None:
                 if count == 0:

@@ -19,14 +19,12 @@ class StagedMethod:
     _first: StagedRun
     _first_units: Units
     _first_ending: Ending
-    _warm_tau: float
     _doubtful_gradient: float
 
     def __init__(self, form: Form, monitor: Monitor) -> None:
         self._form, self._monitor = form, monitor
         self._test = OptimalityTest(form, monitor.settings)
         self._first = StagedRun(form, monitor, self._test)
-        self._warm_tau = monitor.settings.warm_tau
         self._doubtful_gradient = doubtful_gradient(monitor.settings)
 
     @kernel
@@ -37,12 +35,10 @@ class StagedMethod:
         self._first_ending = Ending.NO_START
         self._form.load_guess(descent.trial)
         guess = descent.trial.z
-        start = warm_start(descent, self._test, guess, self._warm_tau)
-        if start is None:
-            start = cold_start(descent, guess)
-        if start is None:
+        is_warm = warm_start(descent, self._test, guess)
+        if not (is_warm or cold_start(descent, guess)):
             return False
-        run.begin(start, BOLD)
+        run.begin(BOLD, is_warm)
         self._first_ending = run.run(jump(StepKind.START), True)
         if self._first_ending is not Ending.SOLVED or run.errors.users_gradient > self._doubtful_gradient:
             return False

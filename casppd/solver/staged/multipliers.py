@@ -14,7 +14,7 @@ from casppd.solver.staged.descent import Descent
 from casppd.solver.staged.penalty import TIGHT, TIGHTEST
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor
-from casppd.solver.state.optimality import Errors, OptimalityTest
+from casppd.solver.state.optimality import OptimalityTest
 from casppd.solver.state.point import FAR, Bounds, Point
 
 HUGE_MULTIPLIER = 1e3  # an estimate above this is dropped
@@ -104,24 +104,19 @@ def _correct_signs(form: Form, point: Point) -> None:
             point.y[i] = -_net_multiplier(bounds, point, k)
 
 
-@subroutine
-def _absorb(form: Form, point: Point, residual: Floats) -> None:
+@kernel
+def fit_bound_multipliers(descent: Descent) -> None:
     """Give each near bound the part of the Lagrangian's gradient that presses against it."""
+    form, point, residual = descent.form, descent.point, descent.subproblem.inner.free
     bounds, tau = form.bounds, form.tau
+    if len(point.mu) == 0:
+        return
     copy(form.gradient, residual)
     add_transposed(form.kkt.matrix, form.n, point.y, residual)
     for k in range(len(point.gap)):
         point.mu[k] = tau / point.gap[k]
         if point.gap[k] < min(1.0, bounds.width[k] / 2) and (not tau or point.gap[k] < NOISE):
             point.mu[k] = max(bounds.sign[k] * residual[bounds.variable[k]], 0.0)
-
-
-@kernel
-def fit_bound_multipliers(form: Form, test: OptimalityTest, point: Point) -> Errors:
-    """Set mu to suit y."""
-    if len(point.mu):
-        _absorb(form, point, test.residuals.gradient)
-    return test.measure_final(point)
 
 
 @subroutine
@@ -154,8 +149,8 @@ def _release_pulling_bounds(bounds: Bounds, residual: Floats, error: float, gap:
 
 
 @kernel
-def fit_all_multipliers(descent: Descent, test: OptimalityTest) -> Errors | None:
-    """Set y and mu so that the iterate is as nearly optimal as it can be; None if that is not near."""
+def fit_all_multipliers(descent: Descent, test: OptimalityTest) -> bool:
+    """Set y and mu so that the iterate is as nearly optimal as it can be; False if that is not near."""
     form, point, tol = descent.form, descent.point, test.tol
     gap = descent.subproblem.inner.gap
     for k in range(len(gap)):
@@ -163,11 +158,12 @@ def fit_all_multipliers(descent: Descent, test: OptimalityTest) -> Errors | None
     wanted = NEARLY_STATIONARY * min(largest(form.gradient), 1.0)
     for _ in range(SIGN_ROUNDS):
         if form.m and not _fit_on_central_path(descent, gap, final_tau(form.tau, tol, 1.0)):
-            return None
-        errors = fit_bound_multipliers(form, test, point)
+            return False
+        fit_bound_multipliers(descent)
+        errors = test.measure_final(point)
         error = max(errors.scaled.dual, errors.scaled.complementarity)
         if error <= wanted or errors.error <= tol:
-            return errors
+            return True
         if form.m == 0 or not _release_pulling_bounds(form.bounds, test.residuals.gradient, error, gap):
             break
-    return None
+    return False

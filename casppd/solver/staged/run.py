@@ -11,11 +11,12 @@ from casppd.solver.inner.path_following import SHORT_STEP
 from casppd.solver.staged.curvature import MOST_SADDLES, leave_saddle, may_be_inflection, may_be_saddle, pass_inflection
 from casppd.solver.staged.descent import Descent
 from casppd.solver.staged.feasibility import Feasibility, reduce_violation
+from casppd.solver.staged.local import NO_BARRIER, LocalMethod
 from casppd.solver.staged.multipliers import HUGE_MULTIPLIER, estimate_multipliers
 from casppd.solver.staged.penalty import BLOCKED, LARGE_BIAS, Penalty, renewed_weight
 from casppd.solver.staged.progress import SLIGHT_FALL, Fall, Progress, has_huge_multipliers
 from casppd.solver.staged.quadratic import solve_in_one_pass
-from casppd.solver.staged.start import Start, Strategy
+from casppd.solver.staged.start import Strategy, open_gaps
 from casppd.solver.state.form import Form
 from casppd.solver.state.monitor import Monitor, StepKind, StepReport, jump
 from casppd.solver.state.optimality import Errors, OptimalityTest
@@ -55,10 +56,13 @@ class StagedRun:
     _quadratic_stage: Stage
     _penalty: Penalty
     _progress: Progress
+    _local: LocalMethod
     _tol: float
+    _warm_tau: float
     _is_exact: bool  # the user has given neither a penalty nor a barrier weight
     _strategy: Strategy
     _is_warm: bool
+    _is_local: bool  # its steps are those of the local method
     _is_first: bool
     _may_be_convex_qp: bool
     _saddles: int
@@ -71,8 +75,10 @@ class StagedRun:
         self._form, self._monitor, self._test = form, monitor, test
         self._settings = monitor.settings
         self._tol = self._settings.tol
+        self._warm_tau = self._settings.warm_tau
         self._is_exact = not (self._settings.omega or self._settings.tau)
         self.descent = Descent(form, monitor, form.new_point())
+        self._local = LocalMethod(self.descent)
         self.fall = Fall()
         damping = np.empty(len(form.bounds.sign))
         self._stage = Stage(np.empty(form.m), FIRST_TAU, damping)
@@ -81,11 +87,11 @@ class StagedRun:
         self._progress = Progress(self._settings)
 
     @kernel
-    def begin(self, start: Start, strategy: Strategy) -> None:
+    def begin(self, strategy: Strategy, is_warm: bool) -> None:
         """Nothing of an earlier run is left after this."""
         form = self._form
         self._strategy = strategy
-        self._is_warm = start.is_warm
+        self._is_warm = is_warm
         self._is_first = self._monitor.records == 0
         self._may_be_convex_qp = form.is_quadratic
         self._saddles = self._restorations = 0
@@ -93,7 +99,8 @@ class StagedRun:
         self._rescalings_left = MOST_REPAIRS if strategy.is_scaled else 0
         self.descent.reset(strategy.is_bold)
         self.fall.reset(min(self.descent.point.f[1], form.sizes.value))  # coming down from a worse start is no fall
-        self._begin_stages(start.tau, strategy.penalty, start.is_warm)
+        self._begin_stages(NO_BARRIER if is_warm else FIRST_TAU, strategy.penalty, is_warm)
+        self._is_local = is_warm
 
     @kernel
     def run(self, step: StepReport | None, may_pause: bool) -> Ending:
@@ -102,9 +109,11 @@ class StagedRun:
             errors = self._measure(step)
             if step is not None:
                 self._record(step)
-            if self._has_run_away():
+            if self._is_local and step is not None and not self._progress.has_converged():
+                step = self._step_locally(step)
+            elif self._has_run_away():
                 return Ending.RAN_AWAY
-            if self._progress.has_converged() or step is None and errors.error <= self._tol:
+            elif self._progress.has_converged() or step is None and errors.error <= self._tol:
                 is_early_answer = errors.error > self._tol  # which acceptable_iter has asked for
                 if is_early_answer or not self._finds_way_down(step):
                     return Ending.SOLVED
@@ -128,8 +137,7 @@ class StagedRun:
             elif self._progress.is_going_nowhere():
                 return Ending.STALLED
             else:
-                solved = self._solve_quadratic() if self._may_be_convex_qp else None
-                step = self._descend(step) if solved is None else solved
+                step = self._step(step)
 
     def resume(self, ending: Ending) -> Ending:
         """Go on after a pause, to the end."""
@@ -159,8 +167,8 @@ class StagedRun:
         """Without an objective, a feasible point is a solution that needs neither them nor a barrier."""
         point = self.descent.point
         fill(point.y, 0.0)
-        fill(point.mu, EPSILON**2)
-        self._stage.tau = self.descent.barrier.tau = EPSILON**2
+        fill(point.mu, NO_BARRIER)
+        self._stage.tau = self.descent.barrier.tau = NO_BARRIER
 
     @subroutine
     def _record(self, step: StepReport) -> None:
@@ -221,6 +229,7 @@ class StagedRun:
     @kernel
     def _begin_stages(self, tau: float, penalty: float, keep_multipliers: bool) -> None:
         form, point, stage = self._form, self.descent.point, self._stage
+        self._is_local = False
         stage.tau = max(tau, form.tau)
         strength = 0.0 if form.tau else 1.0
         for k in range(len(point.gap)):
@@ -237,6 +246,26 @@ class StagedRun:
         if self._penalty.weight < EPSILON:
             # Rows that so tight a penalty still biases are too ill-conditioned for residuals in double precision.
             self._form.kkt.refine_exactly()
+
+    @subroutine
+    def _step_locally(self, last: StepReport) -> StepReport | None:
+        """Where that fails, the barrier takes over for good."""
+        self._penalty.reset(self._strategy.penalty, self.descent.point.y)
+        self._load_penalty()
+        step = self._local.step(self._stage, self.errors, last)
+        if step is not None:
+            return step
+        if last.kind is StepKind.ACTIVE_SET:
+            self.errors = self._test.measure(self.descent.point, self._stage)
+        tau = open_gaps(self.descent, self.errors, self._tol, self._warm_tau)
+        self._begin_stages(tau, self._strategy.penalty, True)
+        self.errors = self._test.measure(self.descent.point, self._stage)
+        return self._step(jump(last.kind))
+
+    @subroutine
+    def _step(self, last: StepReport) -> StepReport | None:
+        solved = self._solve_quadratic() if self._may_be_convex_qp else None
+        return self._descend(last) if solved is None else solved
 
     @subroutine
     def _descend(self, last: StepReport) -> StepReport | None:

@@ -3,10 +3,11 @@
 import math
 from typing import NamedTuple
 
-from casppd.arrays import NOISE, Floats, fill, largest
+from casppd.arrays import NOISE, Floats, copy, fill, largest
 from casppd.compilation import kernel, subroutine
-from casppd.solver.inner.barrier import FIRST_TAU, final_tau, starting_tau
+from casppd.solver.inner.barrier import final_tau, starting_tau
 from casppd.solver.staged.descent import Descent
+from casppd.solver.staged.local import NO_BARRIER
 from casppd.solver.staged.multipliers import estimate_multipliers, fit_all_multipliers, fit_bound_multipliers
 from casppd.solver.staged.penalty import FACTOR, TIGHT
 from casppd.solver.state.optimality import Errors, OptimalityTest
@@ -15,13 +16,6 @@ from casppd.solver.state.point import Bounds, Point
 
 LARGEST_CENTRING = 0.25  # of the distance between two bounds
 NEARLY_FEASIBLE = 0.3  # a guess that is not so gets no multipliers fitted
-
-
-class Start(NamedTuple):
-    """How to go on from the iterate that a start has left in the Descent."""
-
-    tau: float
-    is_warm: bool
 
 
 class Strategy(NamedTuple):
@@ -46,15 +40,16 @@ def _place(descent: Descent, guess: Floats, push: float) -> bool:
 
 
 @kernel
-def cold_start(descent: Descent, guess: Floats) -> Start | None:
+def cold_start(descent: Descent, guess: Floats) -> bool:
+    """False if the model is undefined there."""
     point = descent.point
     if not _place(descent, guess, COLD_PUSH):
-        return None
+        return False
     for k in range(len(point.gap)):
         point.mu[k] = min(1.0, 1.0 / point.gap[k])  # so that a far bound is as good as none
     if not descent.form.is_quadratic:
         estimate_multipliers(descent)
-    return Start(FIRST_TAU, False)
+    return True
 
 
 @subroutine
@@ -72,33 +67,42 @@ def _centre(bounds: Bounds, point: Point, tau: float, reach: float) -> None:
 
 
 @subroutine
-def _with_multipliers(descent: Descent, test: OptimalityTest) -> Errors | None:
-    """Give the iterate the user's multipliers, or fitted ones. None if it is too far from a solution to have any."""
+def _finds_multipliers(descent: Descent, test: OptimalityTest) -> bool:
+    """Give the iterate the user's multipliers, or fitted ones. False if it is too far from a solution to have any."""
     form, point = descent.form, descent.point
     if form.has_multipliers:
         form.load_multipliers(point)
         # Multipliers so large that the gradient is lost beside them say nothing.
         if largest(point.y) * NOISE <= max(1.0, largest(form.gradient)):
-            return fit_bound_multipliers(form, test, point)
-    return fit_all_multipliers(descent, test) if largest(point.c) <= NEARLY_FEASIBLE else None
+            fit_bound_multipliers(descent)
+            return True
+    return largest(point.c) <= NEARLY_FEASIBLE and fit_all_multipliers(descent, test)
 
 
 @kernel
-def warm_start(descent: Descent, test: OptimalityTest, guess: Floats, largest_tau: float) -> Start | None:
-    """A start that keeps the guess, if multipliers came with it or it is nearly optimal."""
-    form, point = descent.form, descent.point
+def warm_start(descent: Descent, test: OptimalityTest, guess: Floats) -> bool:
+    """Keep the guess as it is, if multipliers came with it or it is nearly optimal."""
+    form, mu = descent.form, descent.point.mu
     if not form.has_multipliers and form.is_quadratic and largest(guess) == 0.0:
-        return None  # there is no guess, and fitting multipliers costs several of a QP's steps
-    if not _place(descent, guess, WARM_PUSH):
-        return None
-    errors = _with_multipliers(descent, test)
-    if errors is None:
-        return None
+        return False  # there is no guess, and fitting multipliers costs several of a QP's steps
+    if not (_place(descent, guess, WARM_PUSH) and _finds_multipliers(descent, test)):
+        return False
+    for k in range(len(mu)):
+        mu[k] = max(mu[k], NO_BARRIER)
+    return True
 
-    floor = final_tau(form.tau, test.tol, errors.product_size)
-    if errors.error <= test.tol:
-        _centre(form.bounds, point, floor * WARM_PUSH, 0.0)
-        return Start(floor, True)
+
+@kernel
+def open_gaps(descent: Descent, errors: Errors, tol: float, largest_tau: float) -> float:
+    """Move an iterate that may lie on its bounds to the stage that its errors deserve, and return that stage's tau."""
+    form, point, trial = descent.form, descent.point, descent.trial
+    floor = final_tau(form.tau, tol, errors.product_size)
     tau = max(floor, min(starting_tau(errors.scaled.error**2), largest_tau))
-    _centre(form.bounds, point, tau, math.sqrt(tau))
-    return Start(tau, True) if form.evaluate(point) and form.differentiate(point) else None
+    copy(point.data, trial.data)
+    _centre(form.bounds, trial, tau, math.sqrt(tau))
+    if form.evaluate(trial) and form.differentiate(trial):
+        descent.accept_trial()
+    else:
+        _centre(form.bounds, point, tau, 0.0)
+        form.differentiate(point)
+    return tau

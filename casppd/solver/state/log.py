@@ -14,6 +14,7 @@ LETTERS = {
     StepKind.LOWER_PHI: "p",
     StepKind.TINY: "t",
     StepKind.QUADRATIC: "q",
+    StepKind.ACTIVE_SET: "a",
     StepKind.FEASIBILITY: "r",
     StepKind.NEGATIVE_CURVATURE: "n",
     StepKind.WATCHDOG: "w",

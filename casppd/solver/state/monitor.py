@@ -31,6 +31,7 @@ class StepKind(enum.IntEnum):
     LOWER_PHI = enum.auto()
     TINY = enum.auto()
     QUADRATIC = enum.auto()
+    ACTIVE_SET = enum.auto()
     FEASIBILITY = enum.auto()
     NEGATIVE_CURVATURE = enum.auto()
     WATCHDOG = enum.auto()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import Floats, copy, fill
+from casppd.arrays import Floats, copy, fill, largest
 from casppd.compilation import kernel, record, subroutine
 from casppd.linalg.matrix import Matrix
 from casppd.solver.state.form import Form, Units
@@ -18,12 +18,11 @@ from casppd.solver.state.point import Point
 from casppd.solver.state.residuals import (
     ROUNDING_SHARE,
     UNMET,
-    Gradient,
+    Glance,
     Multipliers,
     Objective,
     Residuals,
     RoundingTerms,
-    Rows,
 )
 from casppd.solver.state.settings import FEW, Settings
 from casppd.solver.state.stage import Stage
@@ -147,8 +146,8 @@ def _objective_sizes(form: Form, point: Point, objective: Objective) -> _Objecti
 
 
 @subroutine
-def _scaled(objective: Objective, rows: Rows, multipliers: Multipliers, gradient: Gradient) -> Scaled:
-    dual = gradient.dual / multipliers.scaling
+def _scaled(objective: Objective, rows: Glance, multipliers: Multipliers, largest_gradient: float) -> Scaled:
+    dual = largest_gradient / multipliers.scaling
     complementarity = multipliers.complementarity / multipliers.scaling
     stage_complementarity = multipliers.stage_complementarity / multipliers.scaling
     return Scaled(
@@ -161,6 +160,18 @@ def _scaled(objective: Objective, rows: Rows, multipliers: Multipliers, gradient
         extent=objective.extent,
         steepest=max(rows.steepest, objective.steepest / FEW),
     )
+
+
+@subroutine
+def _own_share(sizes: _ObjectiveSizes) -> float:
+    return sizes.share * sizes.own_size / sizes.size
+
+
+@subroutine
+def _own_product_size(sizes: _ObjectiveSizes, multipliers: Multipliers) -> float:
+    """A steep inequality with a multiplier is to be active in the user's units too."""
+    steep_size = max(1.0 / OWN_TOLERANCE, USERS_TOLERANCE / multipliers.largest_unit)
+    return min(sizes.own_size, FEW * _own_share(sizes), steep_size)
 
 
 @kernel
@@ -194,6 +205,10 @@ class OptimalityTest:
 
     @kernel
     def measure(self, point: Point, stage: Stage) -> Errors:
+        """The whole test is run only if the rows may pass it."""
+        violation = self.residuals.clear_violation(point, self._acceptable.tol)
+        if violation > 0.0:
+            return self._glance(point, stage, violation)
         errors = self._judge(point, stage, None)
         return self.measure_with_rounding(point, stage) if errors.needs_allowance else errors
 
@@ -268,6 +283,40 @@ class OptimalityTest:
     def _refused(self, errors: Errors, error: float) -> Errors:
         return errors._replace(error=max(error, errors.error), is_acceptable=False)
 
+    @subroutine
+    def _product_size(self, sizes: _ObjectiveSizes, multipliers: Multipliers) -> float:
+        form, strict = self._form, self._strict
+        gap_for_each_bound = sizes.own_gap / max(1, len(form.bounds.sign))
+        users_limit = strict.products * form.units.objective / strict.tol
+        return min(_own_product_size(sizes, multipliers), gap_for_each_bound, users_limit)
+
+    @subroutine
+    def _glance(self, point: Point, stage: Stage, violation: float) -> Errors:
+        """At a point whose violation rules out any verdict. Ipopt's scaled errors stand in for the others."""
+        form, residuals = self._form, self.residuals
+        objective = residuals.of_objective(point)
+        rows = residuals.glance_at_rows(point, stage)
+        multipliers = residuals.of_multipliers(point, stage)
+        sizes = _objective_sizes(form, point, objective)
+        scaled = _scaled(objective, rows, multipliers, largest(residuals.gradient))
+        error = max(violation, scaled.error)
+        return Errors(
+            error=error,
+            own_error=error,
+            rows_error=violation,
+            is_acceptable=False,
+            is_feasible=False,
+            needs_allowance=False,
+            violation=violation,
+            own_violation=violation,
+            stationarity=scaled.dual,
+            users_gradient=math.inf,
+            units=form.units,
+            size=max(sizes.size, sizes.value),
+            product_size=self._product_size(sizes, multipliers),
+            scaled=scaled,
+        )
+
     @kernel
     def _judge(self, point: Point, stage: Stage, rounding: RoundingTerms | None) -> Errors:
         form, residuals, strict, acceptable = self._form, self.residuals, self._strict, self._acceptable
@@ -276,10 +325,9 @@ class OptimalityTest:
         rows = residuals.of_rows(point, stage, rounding)
         multipliers = residuals.of_multipliers(point, stage)
         sizes = _objective_sizes(form, point, objective)
-        own_share = sizes.share * sizes.own_size / sizes.size
         users_slope = max(users_unit, objective.users_steepest)
         largest_term = max(sizes.size, objective.largest_term)
-        gradient = residuals.of_gradient(sizes.share, own_share, largest_term, FEW * users_slope, rounding)
+        gradient = residuals.of_gradient(sizes.share, _own_share(sizes), largest_term, FEW * users_slope, rounding)
 
         # The three errors in the user's units, as Ipopt's absolute limits see them.
         users_primal = rows.users_violation
@@ -303,17 +351,13 @@ class OptimalityTest:
         is_nearly_feasible = acceptable_violation <= acceptable.tol and rows.unmet_cost <= sizes.gap
         is_feasible = violation <= strict.tol or is_nearly_feasible
 
-        # A steep inequality with a multiplier is to be active in the user's units too.
-        steep_size = max(1.0 / OWN_TOLERANCE, USERS_TOLERANCE / multipliers.largest_unit)
-        product_size = min(sizes.own_size, FEW * own_share, steep_size)
         own_error = max(
             rows.own_violation / OWN_TOLERANCE,
             gradient.own_stationarity,
             users_gradient / FEW,
-            multipliers.complementarity / product_size,
+            multipliers.complementarity / _own_product_size(sizes, multipliers),
             products / sizes.own_gap,
         )
-        gap_for_each_bound = sizes.own_gap / max(1, len(point.mu))
         return Errors(
             error=error,
             own_error=own_error,
@@ -327,6 +371,6 @@ class OptimalityTest:
             users_gradient=users_gradient,
             units=form.units,
             size=max(sizes.size, sizes.value),
-            product_size=min(product_size, gap_for_each_bound, strict.products * users_unit / strict.tol),
-            scaled=_scaled(objective, rows, multipliers, gradient),
+            product_size=self._product_size(sizes, multipliers),
+            scaled=_scaled(objective, rows.scaled, multipliers, gradient.dual),
         )

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import EPSILON, NOISE, Floats
+from casppd.arrays import EPSILON, NOISE, Floats, copy, largest
 from casppd.compilation import record, subroutine
+from casppd.linalg.matrix import add_transposed
 from casppd.solver.state.form import Form, present_size
 from casppd.solver.state.point import Point
 from casppd.solver.state.stage import Stage
@@ -35,17 +36,23 @@ class Objective(NamedTuple):
     extent: float  # the largest size of a variable
 
 
+class Glance(NamedTuple):
+    """What the rows show without the sizes of their terms."""
+
+    primal: float  # Ipopt's inf_pr
+    stage_primal: float  # the same of the stage's rows, c + shift - penalty y
+    steepest: float
+
+
 class Rows(NamedTuple):
+    scaled: Glance  # with their rounding taken off
     violation: float  # relative to each row's size, or to its rounding allowance if that is more
     plain_violation: float  # relative to its size alone
     own_violation: float  # relative to the row's present terms, however small they are
     unmet_violation: float  # the first figure, of the unmet rows alone
     users_violation: float
-    primal: float  # Ipopt's inf_pr
-    stage_primal: float  # the same of the stage's rows, c + shift - penalty y
     cost: float  # sum |y c|, by which the violation changes f
     unmet_cost: float  # that of the unmet rows alone
-    steepest: float
 
 
 class Multipliers(NamedTuple):
@@ -74,7 +81,11 @@ def _larger_ratio(peak: float, numerator: float, denominator: float) -> float:
 
 @record
 class Residuals:
-    """Call the four methods in their order, at a point where the form is differentiated."""
+    """Use it at a point where the form is differentiated.
+
+    Call `of_objective`, `of_rows`, `of_multipliers` and `of_gradient` in this order for the whole test. A glance takes
+    `glance_at_rows` for the second and omits the last, and so does without the sizes of all terms.
+    """
 
     gradient: Floats  # of the Lagrangian
     gradient_terms: Floats  # the sum of the absolute values of each entry's terms
@@ -99,12 +110,7 @@ class Residuals:
         for j in range(len(z)):
             slope = abs(form.gradient[j])
             size = present_size(sizes, units, z, j)
-            # A variable that has run away would excuse any violation.
-            largest_magnitude = (abs(sizes.origin[j]) + sizes.variable[j] / NOISE) / units.variable[j]
             self.size[j] = size
-            self.magnitude[j] = min(abs(z[j]), largest_magnitude)
-            self.gradient[j] = form.gradient[j]
-            self.gradient_terms[j] = slope
             terms += slope * size
             largest_term = max(largest_term, slope * size)
             rounding = max(rounding, slope * abs(z[j]))
@@ -114,8 +120,51 @@ class Residuals:
         return Objective(terms, largest_term, rounding, steepest, users_steepest, extent)
 
     @subroutine
-    def _add_slacks(self, point: Point) -> None:
-        matrix, target = self._form.kkt.matrix, self._form.units.target
+    def _magnitude(self, z: Floats, j: int) -> float:
+        """A variable that has run away would excuse any violation."""
+        sizes = self._form.sizes
+        return min(abs(z[j]), (abs(sizes.origin[j]) + sizes.variable[j] * (1.0 / NOISE)) / self._form.units.variable[j])
+
+    @subroutine
+    def clear_violation(self, point: Point, limit: float) -> float:
+        """The relative violation, if the worst row alone shows it to be above the limit, and otherwise zero."""
+        form, matrix = self._form, self._form.kkt.matrix
+        unit, violation, worst = form.units.row, 0.0, 0
+        for i in range(len(point.y)):
+            residual = abs(point.c[i] - form.omega[i] * point.y[i])
+            least_size = unit[i] * min(1.0, form.sizes.row[i])
+            if residual > violation * least_size:
+                violation, worst = residual / least_size, i
+        if violation <= limit:
+            return 0.0
+        terms = abs(form.units.target[worst])
+        for entry in range(matrix.row_start[worst], matrix.row_start[worst + 1]):
+            terms += abs(matrix.value[entry] * point.z[matrix.column[entry]])
+        terms += largest(point.z)  # for its slack, if it has one
+        residual = abs(point.c[worst] - form.omega[worst] * point.y[worst])
+        return violation if residual > limit * max(unit[worst], ROUNDING_SHARE * terms) else 0.0
+
+    @subroutine
+    def glance_at_rows(self, point: Point, stage: Stage) -> Glance:
+        form = self._form
+        copy(form.gradient, self.gradient)
+        add_transposed(form.kkt.matrix, form.n, point.y, self.gradient)
+        primal = stage_primal = 0.0
+        for i in range(len(point.y)):
+            primal = max(primal, abs(point.c[i] - form.omega[i] * point.y[i]))
+            stage_primal = max(stage_primal, abs(point.c[i] + stage.shift[i] - stage.penalty[i] * point.y[i]))
+        return Glance(primal, stage_primal, largest(form.kkt.jacobian))
+
+    @subroutine
+    def _begin_terms(self, point: Point) -> None:
+        """With those of the objective, the bounds, the right-hand sides and the slacks."""
+        form, matrix, target = self._form, self._form.kkt.matrix, self._form.units.target
+        for j in range(len(point.z)):
+            self.magnitude[j] = self._magnitude(point.z, j)
+            self.gradient[j] = form.gradient[j]
+            self.gradient_terms[j] = abs(form.gradient[j])
+        for k in range(len(point.mu)):
+            self.gradient_terms[form.bounds.variable[k]] += point.mu[k]
         for i in range(len(target)):
             self.row_terms[i] = abs(target[i])
         for entry in matrix.singleton:
@@ -129,8 +178,10 @@ class Residuals:
     def of_rows(self, point: Point, stage: Stage, limits: RoundingTerms | None) -> Rows:
         form, matrix, unit = self._form, self._form.kkt.matrix, self._form.units.row
         gradient, gradient_terms, size, magnitude = self.gradient, self.gradient_terms, self.size, self.magnitude
-        self._add_slacks(point)
-        violation = plain = own = unmet = users = primal = stage_primal = cost = unmet_cost = steepest = 0.0
+        self._begin_terms(point)
+        violation = plain = own = unmet = users = 0.0
+        primal = stage_primal = steepest = 0.0
+        cost = unmet_cost = 0.0
         for i in range(len(point.y)):
             y = point.y[i]
             terms = self.row_terms[i]
@@ -162,7 +213,16 @@ class Residuals:
             if residual > UNMET * terms:
                 unmet = _larger_ratio(unmet, residual, row_size)
                 unmet_cost += abs(y) * beyond_rounding
-        return Rows(violation, plain, own, unmet, users, primal, stage_primal, cost, unmet_cost, steepest)
+        return Rows(
+            scaled=Glance(primal, stage_primal, steepest),
+            violation=violation,
+            plain_violation=plain,
+            own_violation=own,
+            unmet_violation=unmet,
+            users_violation=users,
+            cost=cost,
+            unmet_cost=unmet_cost,
+        )
 
     @subroutine
     def of_multipliers(self, point: Point, stage: Stage) -> Multipliers:
@@ -173,7 +233,6 @@ class Residuals:
             j, mu = bounds.variable[k], point.mu[k]
             product = mu * point.gap[k]
             self.gradient[j] -= bounds.sign[k] * mu
-            self.gradient_terms[j] += mu
             complementarity = max(complementarity, abs(product - form.tau))
             stage_complementarity = max(stage_complementarity, abs(product - stage.tau))
             total_product += product
