@@ -224,6 +224,14 @@ class PatternFunctions(Functions):
         if self._chain is not None:
             self._chain.update_hessian(self._weights)
 
+    def constant_slopes(self) -> Floats:
+        """Those of the linear terms. The result holds until the Jacobian is next evaluated."""
+        self._own_first[:] = self._linear_jacobian
+        if self._chain is not None:
+            self._chain.update_jacobian(self._weights)
+        self.first.current = False
+        return self.jacobian
+
     def degrees(self) -> Flags:
         return self._degrees[self._objective : self._objective + 1 + self.m]
 

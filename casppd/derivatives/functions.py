@@ -60,6 +60,10 @@ class Functions(abc.ABC):
     def simple_rows(self) -> tuple[Integers, Evaluator | None]:
         """The rows that are affine in one variable, and what gives their values and slopes, evaluating little else."""
 
+    def constant_slopes(self) -> Floats:
+        """The part of each entry of the Jacobian that is the same in every solve, as far as it is known."""
+        return np.zeros(len(self.jacobian))
+
     def _single_entry_rows(self) -> Integers:
         return (np.bincount(self.jacobian_row, minlength=self.m) == 1).nonzero()[0]
 

@@ -17,7 +17,7 @@ from casppd.engine.engine import Engine, Solution
 from casppd.linalg.kkt import Inertia, KKTSystem, Pattern
 from casppd.problem.arguments import INFINITE_BOUND, Arguments
 from casppd.problem.layout import MEBIBYTE
-from casppd.problem.ordering import orderings
+from casppd.problem.ordering import choose_order
 
 RIGID = 1e100  # stands for an infinite stiffness or compliance
 REGULARISATIONS = (1e-10, 1e-8, 1e-6, 1e-4)  # relative; tried in turn
@@ -90,7 +90,7 @@ class Sensitivity:
         scale /= np.sqrt(np.maximum(1.0, np.abs(diagonal) * scale**2))
         _equilibrate((sparse.bmat([[hessian, jacobian.T], [jacobian, None]]) + sparse.diags(diagonal)).tocoo(), scale)
         pattern = Pattern(n, m, 0, *map(as_indices, (upper.row, upper.col, rows.row, rows.col)))
-        kkt = KKTSystem(pattern, orderings, self._engine.settings.max_memory * MEBIBYTE)
+        kkt = KKTSystem(pattern, choose_order, self._engine.settings.max_memory * MEBIBYTE)
         kkt.hessian[:] = upper.data * scale[upper.row] * scale[upper.col]
         kkt.jacobian[:] = rows.data * scale[n + rows.row] * scale[rows.col]
         while kkt.pivot_more_carefully():

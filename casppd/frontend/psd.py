@@ -7,14 +7,14 @@ import numpy as np
 from casppd.arrays import as_indices, largest
 from casppd.linalg.kkt import Inertia, KKTSystem, Pattern
 from casppd.linalg.projection import LARGEST_EXACT_BLOCK, Projection, component_labels
-from casppd.problem.ordering import orderings
+from casppd.problem.ordering import choose_order
 
 ROUNDING = 1e-12  # relative; asymmetry and negative eigenvalues below this count as none
 
 
 def _is_semidefinite(upper: Any) -> bool:
     n, empty = upper.shape[0], as_indices([])
-    kkt = KKTSystem(Pattern(n, 0, 0, as_indices(upper.row), as_indices(upper.col), empty, empty), orderings, np.inf)
+    kkt = KKTSystem(Pattern(n, 0, 0, as_indices(upper.row), as_indices(upper.col), empty, empty), choose_order, np.inf)
     kkt.hessian[:], kkt.diagonal[:] = upper.data, ROUNDING * largest(upper.data)
     return kkt.factorise(False) is Inertia.CONVEX
 

@@ -11,7 +11,7 @@ from casppd.linalg.exact import exact_residual
 from casppd.linalg.ldl import Factorisation
 from casppd.linalg.matrix import Matrix, subtract_product
 from casppd.linalg.multifrontal import SINGULAR
-from casppd.linalg.symbolic import Orderings, analyse
+from casppd.linalg.symbolic import Ordering, analyse
 
 # Pivot thresholds, tried in turn when a solve is inaccurate. A low one delays few pivots.
 THRESHOLDS = (1e-10, 1e-6, 1e-2)
@@ -113,6 +113,7 @@ class KKTSystem:
     last `rank` rows of `border`. They enter as extra unknowns, which keeps the system sparse.
     """
 
+    solves: int
     size: int
     matrix: Matrix
     hessian: Floats
@@ -124,13 +125,15 @@ class KKTSystem:
     _n: int
     _negatives: int
     _caution: int
-    _trusted: bool
+    _is_unchecked: bool
+    _first_error: float  # of the first solve with this factorisation. Those that ask for no more are not checked.
     _is_exact: bool  # whether residuals are computed in double-double arithmetic
     _low: Floats  # their work space; empty until they are first wanted
 
-    def __init__(self, pattern: Pattern, orderings: Orderings, max_bytes: float, rank: int = 0) -> None:
+    def __init__(self, pattern: Pattern, ordering: Ordering, max_bytes: float, rank: int = 0) -> None:
         n, m, singletons = pattern.n, pattern.m, pattern.singletons
         core = n - singletons
+        self.solves = 0
         self.size = n + m + 2 * rank
         rows, columns = (
             [pattern.hessian_row, pattern.jacobian_row + n],
@@ -158,10 +161,9 @@ class KKTSystem:
         self._work = np.zeros(self.size)
         self.matrix = Matrix(row, column, value, self.diagonal, on_diagonal, singleton, row_start, first, last)
 
-        self.analysis = analyse(kept, lists[1, :others], lists[2, :others], lists[3, :others], orderings, max_bytes)
+        self.analysis = analyse(kept, lists[1, :others], lists[2, :others], lists[3, :others], ordering, max_bytes)
         self.factorisation = Factorisation(self.analysis, value, self._work, max_bytes)
         self._n, self._negatives = n, m + rank
-        self._trusted = False
         self._low = np.zeros(0)
         self.reset()
 
@@ -206,7 +208,8 @@ class KKTSystem:
         """Unless asked otherwise, it stops as soon as the matrix is known not to be convex."""
         matrix, wanted = self.matrix, self._negatives
         _condense(matrix, self._work)
-        self._trusted = False
+        self._is_unchecked = True
+        self._first_error = np.inf
         most = self.size if even_if_nonconvex else wanted
         negatives = self.factorisation.factorise(THRESHOLDS[self._caution], most)
         if negatives == SINGULAR:
@@ -232,17 +235,29 @@ class KKTSystem:
     @kernel
     def solve(self, right: Floats, x: Floats, accuracy: float) -> float:
         """Solve into x, refining to a relative residual of `accuracy` if possible; return the one reached."""
-        matrix, factorisation, residual = self.matrix, self.factorisation, self._work
+        self.solves += 1
         copy(right, x)
-        _apply_inverse(matrix, factorisation, x)
+        _apply_inverse(self.matrix, self.factorisation, x)
         if self._is_exact:
             self._refine_in_double_double(right, x)
-            return _error(matrix, self._n, right, x, residual)
-        if self._trusted:
+            return _error(self.matrix, self._n, right, x, self._work)
+        return self.refine(right, x, accuracy)
+
+    @kernel
+    def is_accurate(self, accuracy: float) -> bool:
+        """Whether the solutions of this factorisation need no refinement."""
+        return self._is_exact or self._first_error <= accuracy
+
+    @kernel
+    def refine(self, right: Floats, x: Floats, accuracy: float) -> float:
+        """The same for an x that `solve` has given at a lower accuracy."""
+        if self.is_accurate(accuracy):
             return 0.0
+        matrix, factorisation, residual = self.matrix, self.factorisation, self._work
         previous, error = np.inf, _error(matrix, self._n, right, x, residual)
-        # A factorisation that needed no refinement once is not checked again.
-        self._trusted = 0.0 < error <= accuracy
+        if self._is_unchecked and error > 0.0:
+            self._first_error = error
+            self._is_unchecked = False
         for _ in range(MOST_REFINEMENTS):
             if not accuracy < error < SLOWEST_REFINEMENT * previous:
                 break

@@ -15,6 +15,9 @@ from casppd.linalg.symbolic import MOST_ENTRIES, AssemblyTree, FactorTooLarge
 GROWTH = 1.5
 SPARE = 1.25  # for delayed pivots; memory that is never written costs nothing
 VALUE_BYTES, INDEX_BYTES = 8, 4
+RANK_ONE = (
+    2**32 - 1
+)  # on the stack, in place of a count of delayed pivots: the values are a column and its inverse pivot
 
 
 class Needs(NamedTuple):
@@ -123,12 +126,12 @@ class Workspace:
     def __init__(self, side: int, size: int, fronts: int) -> None:
         self._side, self._size, self._fronts = side + 2 * WIDTH, size, fronts
         self._stacked = self._side**2
-        self.dense, self.added = aligned_zeros(size + WIDTH), np.zeros(size)
+        self.dense, self.added = aligned_zeros(max(size, LARGEST_SMALL_FRONT) + WIDTH), np.zeros(size)
         self._allocate()
 
     def _allocate(self) -> None:
         size, stacked = self._size, self._stacked
-        self.front = Front(aligned_zeros(self._side**2), _indices(size), _indices(size))
+        self.front = Front(aligned_zeros(self._side**2), _indices(size), _indices(max(size, LARGEST_SMALL_FRONT)))
         top = np.zeros(2, np.int64)
         self.stack = Stack(np.empty(stacked), _indices(stacked), top, _indices(size), _indices(self._fronts))
 

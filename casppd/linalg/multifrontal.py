@@ -7,7 +7,8 @@ from casppd.arrays import Floats, Indices
 from casppd.compilation import kernel, subroutine, threaded_kernel
 from casppd.linalg.frontal import NO_ROOM, eliminate
 from casppd.linalg.lanes import WIDTH, add, broadcast, count_bits, load, lowest_bit, padded, store
-from casppd.linalg.memory import Budget, Room, Stack, Workspace
+from casppd.linalg.leaves import eliminate_leaf, is_leaf, pop_leaf
+from casppd.linalg.memory import RANK_ONE, Budget, Room, Stack, Workspace
 from casppd.linalg.pivots import NEGATIVES, PIVOTS, Factor, Front
 from casppd.linalg.small_fronts import LARGEST_SMALL_FRONT, eliminate_small
 from casppd.linalg.symbolic import AssemblyTree
@@ -37,17 +38,17 @@ def make_room(outcome: Outcome, room: Room, workspace: Workspace, budget: Budget
 
 
 @subroutine
-def _list_front(tree: AssemblyTree, node: int, member: Indices, stack: Stack, top: int) -> tuple[int, int]:
+def _list_front(tree: AssemblyTree, node: int, member: Indices, stack: Stack) -> tuple[int, int]:
     """List a front's rows: own pivots, its children's delayed ones, the rest. Return (candidates, size)."""
     first, pivots = tree.member_start[node], tree.pivot_count[node]
-    size = 0
+    size, top = 0, stack.top[0]
     for k in range(pivots):
         member[k] = tree.member[first + k]
         size += 1
     for _ in range(tree.child_count[node]):
         delayed = stack.member[top - 2]
         top -= stack.member[top - 1] + 2
-        for k in range(delayed):
+        for k in range(0 if delayed == RANK_ONE else delayed):
             member[size] = stack.member[top + k]
             size += 1
     candidates = size
@@ -100,9 +101,10 @@ def _add_column(value: Floats, source: int, local: Indices, first: int, end: int
 
 
 @subroutine
-def _pop_child(front: Front, stride: int, is_small: bool, stack: Stack, top: int, value_top: int) -> tuple[int, int]:
-    """Add the topmost contribution to the front; return the new tops of the stack."""
+def _pop_child(front: Front, stride: int, is_small: bool, stack: Stack) -> None:
+    """Add the topmost contribution to the front."""
     matrix, local, value = front.matrix, front.touched, stack.value
+    top, value_top = stack.top[0], stack.top[1]
     size, delayed = stack.member[top - 1], stack.member[top - 2]
     top -= size + 2
     value_top -= size * (size + 1) // 2
@@ -118,15 +120,14 @@ def _pop_child(front: Front, stride: int, is_small: bool, stack: Stack, top: int
         else:
             _add_column(value, source - column, local, column, size, matrix, own * stride)
         source += size - column
-    return top, value_top
+    stack.top[0], stack.top[1] = top, value_top
 
 
 @subroutine
-def _push(
-    front: Front, stride: int, left: int, delayed: int, stack: Stack, top: int, value_top: int
-) -> tuple[int, int]:
-    """Pass on the rows that `front.touched` lists; return the new tops of the stack."""
+def _push(front: Front, stride: int, left: int, delayed: int, stack: Stack) -> None:
+    """Pass on the rows that `front.touched` lists."""
     matrix, local, value, last = front.matrix, front.touched, stack.value, left - 1
+    top, value_top = stack.top[0], stack.top[1]
     for column in range(left):
         stack.member[top + column], start = front.member[local[column]], local[column] * stride
         if local[column] + last - column == local[last]:  # the rows are adjacent
@@ -137,7 +138,7 @@ def _push(
                 value[value_top + row - column] = matrix[start + local[row]]
         value_top += left - column
     stack.member[top + left], stack.member[top + left + 1] = delayed, left
-    return top + left + 2, value_top
+    stack.top[0], stack.top[1] = top + left + 2, value_top
 
 
 @subroutine
@@ -187,11 +188,17 @@ def factorise_fronts(
 ) -> Outcome:
     """Go on from what the factor and the stack hold. It is done early above `most_negatives`."""
     tree, front, stack, count = source.tree, workspace.front, workspace.stack, factor.used
-    position, top, value_top = count[PIVOTS], stack.top[0], stack.top[1]
+    position = count[PIVOTS]
     for node in range(first, last):
         stack.delayed[tree.parent[node]] = 0
     for node in range(first, last):
-        candidates, size = _list_front(tree, node, front.member, stack, top)
+        if is_leaf(tree, node):
+            pivot = source.diagonal[tree.member[tree.member_start[node]]]
+            if eliminate_leaf(tree, node, source.values, pivot, threshold, factor, position, stack):
+                position += 1
+                count[NEGATIVES] += pivot < 0.0
+                continue
+        candidates, size = _list_front(tree, node, front.member, stack)
         stride = padded(size)
         if stride * (stride + COLUMNS) > len(front.matrix):
             return Outcome.FRONT_FULL
@@ -199,7 +206,10 @@ def factorise_fronts(
             return Outcome.FACTOR_FULL
         _assemble(tree, node, source.values, source.diagonal, front, stack.place, stride, size)
         for _ in range(tree.child_count[node]):
-            top, value_top = _pop_child(front, stride, size <= LARGEST_SMALL_FRONT, stack, top, value_top)
+            if stack.member[stack.top[0] - 2] == RANK_ONE:
+                pop_leaf(front, stride, size <= LARGEST_SMALL_FRONT, stack, workspace.dense)
+            else:
+                _pop_child(front, stride, size <= LARGEST_SMALL_FRONT, stack)
 
         # Delays could otherwise pile up until one front holds most of the matrix.
         parent = tree.parent[node]
@@ -217,10 +227,10 @@ def factorise_fronts(
             return Outcome.SINGULAR
         if size > candidates:  # not a root
             left = size - done
-            if top + left + 2 > len(stack.member) or value_top + left * (left + 1) // 2 > len(stack.value):
+            if stack.top[0] + left + 2 > len(stack.member) or stack.top[1] + left * (left + 1) // 2 > len(stack.value):
                 return Outcome.STACK_FULL
-            top, value_top = _push(front, stride, left, candidates - done, stack, top, value_top)
-    count[PIVOTS], stack.top[0], stack.top[1] = position, top, value_top
+            _push(front, stride, left, candidates - done, stack)
+    count[PIVOTS] = position
     return Outcome.DONE
 
 

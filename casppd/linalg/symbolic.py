@@ -1,6 +1,6 @@
 """Symbolic analysis: from a symmetric pattern to the assembly tree of a multifrontal factorisation."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +9,6 @@ from casppd.arrays import Indices, Integers, IntegerTable, as_indices
 from casppd.compilation import kernel, subroutine
 from casppd.linalg.counts import ROOT, count_columns
 from casppd.linalg.grouping import group_by
-
-# (size, rows, columns) of the off-diagonal entries of one triangle, and a function that gives the operations of the
-# best order so far -> orders of elimination
-Orderings = Callable[[int, Indices, Indices, Callable[[], float]], Iterator[Indices]]
 
 LEAST_BYTES = 8  # for an entry of L
 MOST_ENTRIES = 2**32 - 1  # that an index can reach
@@ -146,7 +142,7 @@ def _rank_entries(
         first[k], second[k] = min(rank[rows[k]], rank[columns[k]]), max(rank[rows[k]], rank[columns[k]])
 
 
-class _Ordered(NamedTuple):
+class Ordered(NamedTuple):
     """A matrix in one order, as `_rank_entries` and `count_columns` describe it."""
 
     operations: float
@@ -159,7 +155,13 @@ class _Ordered(NamedTuple):
     work: IntegerTable
 
 
-def _put_in_order(order: Indices, rows: Indices, columns: Indices) -> _Ordered:
+# From an order of elimination to the matrix in that order.
+Planner = Callable[[Indices], Ordered]
+# Given the size, the rows and columns of one triangle's off-diagonal entries, and a planner, it chooses an order.
+Ordering = Callable[[int, Indices, Indices, Planner], Ordered]
+
+
+def _put_in_order(order: Indices, rows: Indices, columns: Indices) -> Ordered:
     size = len(order)
     first, second = np.empty((2, len(rows)), np.uint32)
     _rank_entries(order, rows, columns, np.empty(size, np.uint32), first, second)
@@ -167,20 +169,18 @@ def _put_in_order(order: Indices, rows: Indices, columns: Indices) -> _Ordered:
     earlier, work = first.take(by_row), np.empty((6, size), np.int64)
     del by_row
     operations, entries = count_columns(starts, earlier, *group_by(first, size), second, work)
-    return _Ordered(operations, entries, order, first, second, starts, earlier, work)
+    return Ordered(operations, entries, order, first, second, starts, earlier, work)
 
 
 def analyse(
-    names: Indices, rows: Indices, columns: Indices, sources: Indices, orderings: Orderings, max_bytes: float
+    names: Indices, rows: Indices, columns: Indices, sources: Indices, ordering: Ordering, max_bytes: float
 ) -> Analysis:
     """Plan the factorisation of a matrix with these off-diagonal entries; duplicates add up.
 
     The plan calls row k names[k].
     """
-    tried: list[_Ordered] = []
-    for each in orderings(len(names), rows, columns, lambda: tried[0].operations):
-        tried[:] = [min([*tried, _put_in_order(each, rows, columns)], key=lambda ordered: ordered.operations)]
-    operations, entries, order, first, second, starts, earlier, work = tried.pop()
+    chosen = ordering(len(names), rows, columns, lambda order: _put_in_order(order, rows, columns))
+    operations, entries, order, first, second, starts, earlier, work = chosen
     if LEAST_BYTES * entries > max_bytes:
         raise FactorTooLarge(LEAST_BYTES * entries)
     order, work[3:5] = names.take(order), 0

@@ -1,5 +1,6 @@
 """Which variables and rows a solve has, for one pattern of bounds, and the structure that follows."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from casppd.derivatives.functions import Functions
 from casppd.linalg.grouping import group_by
 from casppd.linalg.kkt import KKTSystem, Pattern
 from casppd.linalg.projection import Projection, has_small_blocks
-from casppd.problem.ordering import orderings
+from casppd.problem.ordering import choose_order
+from casppd.problem.pairing import Pairs, pair_rows
 from casppd.problem.sizes import SlopePattern
 from casppd.problem.transfer import Entries, Selection
 from casppd.solver.inner.quasi_newton import MEMORY
@@ -146,5 +148,11 @@ class Layout:
         jacobian_column = np.concatenate((self.jacobian.column, np.arange(core, self.n, dtype=np.uint32)))
         pattern = Pattern(self.n, self.m, slacks, rows, columns, jacobian_row, jacobian_column)
         rank = MEMORY if functions.second is None else 0
-        self.kkt = KKTSystem(pattern, orderings, settings.max_memory * MEBIBYTE, rank)
+
+        def find_pairs() -> Pairs:
+            slopes = functions.constant_slopes().take(self.jacobian.source)
+            return pair_rows(row_start, self.jacobian.column, slopes, self.selection.slack_row, core)
+
+        order = functools.partial(choose_order, find_pairs=find_pairs)
+        self.kkt = KKTSystem(pattern, order, settings.max_memory * MEBIBYTE, rank)
         self.kkt.jacobian[len(self.jacobian.source) :] = -1.0

@@ -8,13 +8,13 @@ import pytest
 from casppd.arrays import as_indices
 from casppd.linalg.exact import exact_transposed
 from casppd.linalg.kkt import Inertia, KKTSystem, Pattern
-from casppd.problem.ordering import orderings
+from casppd.problem.ordering import choose_order
 
 
 def system_of(jacobian, penalty):
     """[I, J'; J, -penalty I]"""
     (m, n), none = jacobian.shape, as_indices([])
-    kkt = KKTSystem(Pattern(n, m, 0, none, none, *map(as_indices, np.nonzero(jacobian))), orderings, np.inf)
+    kkt = KKTSystem(Pattern(n, m, 0, none, none, *map(as_indices, np.nonzero(jacobian))), choose_order, np.inf)
     kkt.jacobian[:] = jacobian[np.nonzero(jacobian)]
     kkt.diagonal[:] = np.r_[np.ones(n), np.full(m, -penalty)]
     return kkt

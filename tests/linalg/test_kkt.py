@@ -11,7 +11,7 @@ from casppd.arrays import as_indices
 from casppd.linalg.crew import ALONE, Crew
 from casppd.linalg.kkt import Inertia, KKTSystem, Pattern
 from casppd.linalg.symbolic import FactorTooLarge
-from casppd.problem.ordering import orderings
+from casppd.problem.ordering import choose_order
 
 
 def system(hessian, jacobian, diagonal, singletons=0, max_bytes=1e9, rank=0):
@@ -19,7 +19,7 @@ def system(hessian, jacobian, diagonal, singletons=0, max_bytes=1e9, rank=0):
     m, n = jacobian.shape
     order = np.argsort(rows.col >= n - singletons, kind="stable")
     pattern = Pattern(n, m, singletons, *map(as_indices, (upper.row, upper.col, rows.row[order], rows.col[order])))
-    kkt = KKTSystem(pattern, orderings, max_bytes, rank)
+    kkt = KKTSystem(pattern, choose_order, max_bytes, rank)
     kkt.hessian[:], kkt.jacobian[:], kkt.diagonal[: n + m] = upper.data, rows.data[order], diagonal
     return kkt, np.block([[hessian, jacobian.T], [jacobian, np.zeros((m, m))]]) + np.diag(diagonal)
 
@@ -87,7 +87,7 @@ def test_thousands_of_tiny_pivots_do_not_gather_in_one_front():
     m = 5000
     slopes = np.random.default_rng(0).normal(size=2 * m)
     rows, empty = as_indices(np.repeat(np.arange(m), 2)), as_indices([])
-    kkt = KKTSystem(Pattern(2, m, 0, empty, empty, rows, as_indices(np.tile([0, 1], m))), orderings, 2e6)
+    kkt = KKTSystem(Pattern(2, m, 0, empty, empty, rows, as_indices(np.tile([0, 1], m))), choose_order, 2e6)
     kkt.jacobian[:], kkt.diagonal[:] = slopes, np.r_[1.0, 1.0, np.full(m, -1e-10)]
     assert kkt.factorise(False) is Inertia.CONVEX
     x = np.zeros(m + 2)

@@ -13,7 +13,7 @@ from casppd.linalg import blas, in_parts, ldl
 from casppd.linalg.crew import ALONE, Crew
 from casppd.linalg.kkt import Inertia, KKTSystem, Pattern
 from casppd.linalg.symbolic import FactorTooLarge, analyse
-from casppd.problem.ordering import minimum_degree, orderings
+from casppd.problem.ordering import choose_order, minimum_degree
 
 
 def grid(side, dimensions):
@@ -26,7 +26,7 @@ def grid(side, dimensions):
 def constrained(jacobian, penalty, max_bytes=1e9):
     (m, n), entries, none = jacobian.shape, jacobian.tocoo(), as_indices([])
     kkt = KKTSystem(
-        Pattern(n, m, 0, none, none, as_indices(entries.row), as_indices(entries.col)), orderings, max_bytes
+        Pattern(n, m, 0, none, none, as_indices(entries.row), as_indices(entries.col)), choose_order, max_bytes
     )
     kkt.jacobian[:], kkt.diagonal[:] = entries.data, np.r_[np.linspace(1, 2, n), np.full(m, -penalty)]
     return kkt, sparse.bmat([[None, jacobian.T], [jacobian, None]]) + sparse.diags(kkt.diagonal)
@@ -79,7 +79,7 @@ def test_the_predicted_entries_are_those_of_a_dense_elimination(seed):
     for k in range(size):
         filled[k + 1 :, k + 1 :] |= np.outer(filled[k + 1 :, k], filled[k + 1 :, k])
     counts = np.tril(filled, -1).sum(axis=0)
-    analysis = analyse(as_indices(range(size)), rows, columns, as_indices(range(len(rows))), orderings, 1e9)
+    analysis = analyse(as_indices(range(size)), rows, columns, as_indices(range(len(rows))), choose_order, 1e9)
     assert (analysis.factor_entries, analysis.operations) == (counts.sum(), counts @ counts)
 
 

@@ -31,6 +31,8 @@ class Move:
     gap: Floats
     mu: Floats
     target: Floats  # for each product
+    nu: float  # the weight of the damping
+    margin: float  # the share of each gap that it leaves
     primal: float
     dual: float
     mean_product: float
@@ -71,7 +73,7 @@ def _damped(reach: float, margin: float) -> float:
 
 
 @subroutine
-def finish(bounds: Bounds, inner: Inner, move: Move, margin: float) -> None:
+def finish(bounds: Bounds, inner: Inner, move: Move) -> None:
     """Recover the step of the bounds' unknowns from that of x."""
     gap, mu, primal_rate, dual_rate = inner.gap, inner.mu, 0.0, 0.0
     for k in range(len(gap)):
@@ -79,7 +81,7 @@ def finish(bounds: Bounds, inner: Inner, move: Move, margin: float) -> None:
         mu_step = (move.target[k] - mu[k] * gap_step) * inner.per_gap[k] - mu[k]
         move.gap[k], move.mu[k] = gap_step, mu_step
         primal_rate, dual_rate = max(primal_rate, -gap_step * inner.per_gap[k]), max(dual_rate, -mu_step / mu[k])
-    primal, dual = _damped(1.0 / primal_rate, margin), _damped(1.0 / dual_rate, margin)
+    primal, dual = _damped(1.0 / primal_rate, move.margin), _damped(1.0 / dual_rate, move.margin)
     total = peak = 0.0
     for k in range(len(gap)):
         product = (gap[k] + primal * move.gap[k]) * (mu[k] + dual * move.mu[k])

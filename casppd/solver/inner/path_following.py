@@ -49,7 +49,7 @@ def start_at_centre(form: Form, point: Point, subproblem: Subproblem) -> bool:
     inner.mu[:] = nu / inner.gap
     for _ in range(CENTRING_STEPS):
         subproblem.linearise()
-        move = subproblem.aim(nu, MARGIN) if subproblem.turns_out_convex() else None
+        move = subproblem.refined(subproblem.aim(nu, MARGIN)) if subproblem.turns_out_convex() else None
         if move is None:
             return False
         alpha = min(move.primal, move.dual)
@@ -123,6 +123,7 @@ def follow_path(subproblem: Subproblem, tolerance: float, most_steps: int) -> bo
             return False
         factorised = subproblem.dual_shift
         move = subproblem.aim(tau, margin_for(nu)) if arrived else _predict_and_correct(subproblem, nu)
+        move = subproblem.refined(move)
         if move is None:
             return False
         alpha = min(move.primal, move.dual)

@@ -18,7 +18,8 @@ from casppd.solver.state.point import Direction, Point
 from casppd.solver.state.stage import Stage
 
 ACCURACY = 1e-6  # asked of a linear solve
-POOR_ACCURACY = 1e-5  # at which the pivot threshold is raised
+ROUGH_ACCURACY = ACCURACY**0.5  # asked of one whose move may not be taken
+POOR_ACCURACY = 10.0  # times that asked for, at which the pivot threshold is raised
 LARGE_VARIABLE = 10.0  # beyond this distance from the guess, D measures a variable's step relative to that distance
 
 
@@ -38,7 +39,7 @@ def _metric(form: Form, z: Floats, j: int) -> float:
 class Subproblem:
     """The inner point, and the operations from which both methods build their inner iteration.
 
-    A Move stays valid until another is computed without it as the `base`.
+    A Move stays valid until another is computed without it as the `base`. It is rough until it is `refined`.
     """
 
     inner: Inner
@@ -190,17 +191,22 @@ class Subproblem:
         return self.factorise(even_if_nonconvex=False) is Inertia.CONVEX
 
     @kernel
-    def solve(self, right: Floats, x: Floats) -> bool:
-        """Solve with the last factorisation; False if the result is of no use."""
-        monitor = self._monitor
+    def _solve(self, right: Floats, x: Floats, accuracy: float, has_rough_solution: bool) -> bool:
+        monitor, kkt = self._monitor, self._kkt
         while True:
             started = monitor.now()
-            error = self._kkt.solve(right, x, ACCURACY)
+            error = kkt.refine(right, x, accuracy) if has_rough_solution else kkt.solve(right, x, accuracy)
             monitor.solve_time += monitor.now() - started
-            if error <= POOR_ACCURACY or not self._kkt.pivot_more_carefully():
+            if error <= POOR_ACCURACY * accuracy or not kkt.pivot_more_carefully():
                 return error < 1.0
             if self.factorise(even_if_nonconvex=True) is Inertia.SINGULAR:
                 return False
+            has_rough_solution = False
+
+    @kernel
+    def solve(self, right: Floats, x: Floats) -> bool:
+        """Solve with the last factorisation; False if the result is of no use."""
+        return self._solve(right, x, ACCURACY, False)
 
     @subroutine
     def _other_move(self, base: Move) -> Move:
@@ -209,9 +215,21 @@ class Subproblem:
     @kernel
     def _to_target(self, move: Move, nu: float, margin: float) -> Move | None:
         set_right_side(self._form.bounds, self.inner, move.target, nu, self.stage.damping)
-        if not self.solve(self.inner.right, move.x):
+        move.nu, move.margin = nu, margin
+        if not self._solve(self.inner.right, move.x, ROUGH_ACCURACY, False):
             return None
-        finish(self._form.bounds, self.inner, move, margin)
+        finish(self._form.bounds, self.inner, move)
+        return move
+
+    @kernel
+    def refined(self, move: Move | None) -> Move | None:
+        """Make the move that is to be taken accurate."""
+        if move is None or self._kkt.is_accurate(ACCURACY):
+            return move
+        set_right_side(self._form.bounds, self.inner, move.target, move.nu, self.stage.damping)
+        if not self._solve(self.inner.right, move.x, ACCURACY, True):
+            return None
+        finish(self._form.bounds, self.inner, move)
         return move
 
     @kernel

@@ -152,7 +152,7 @@ class PaperMethod:
         subproblem.linearise()
         if subproblem.factorise(True) is Inertia.SINGULAR:
             return False
-        newton = subproblem.aim(self.stage.tau, 0.0)
+        newton = subproblem.refined(subproblem.aim(self.stage.tau, 0.0))
         if newton is None or newton.primal < 1.0:
             return False
         subproblem.advance(newton, 1.0, 1.0)

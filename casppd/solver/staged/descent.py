@@ -158,15 +158,17 @@ class Descent:
                 subproblem.linearise()
                 if not subproblem.turns_out_convex():
                     break
-            newton = subproblem.aim(stage.tau, margin_for(stage.tau))
-            if newton is None:
+            move, is_corrected = subproblem.aim(stage.tau, margin_for(stage.tau)), False
+            if move is not None:
+                aimed = stage.tau
+                if count == 0:
+                    self._steer(move, stage)
+                chosen, is_corrected = self._corrected(move, stage.tau, margin_for(stage.tau), stage.tau > aimed)
+                move = subproblem.refined(chosen)
+            if move is None:
                 if count == 0:
                     return None
                 break
-            aimed = stage.tau
-            if count == 0:
-                self._steer(newton, stage)
-            move, is_corrected = self._corrected(newton, stage.tau, margin_for(stage.tau), stage.tau > aimed)
             is_newton_step = count == 0 and not is_corrected
             subproblem.advance(move, move.primal, move.dual)
             primal_left *= 1.0 - move.primal
@@ -204,7 +206,7 @@ class Descent:
         subproblem.linearise()
         if refactorise and not subproblem.turns_out_convex():
             return None
-        move = subproblem.aim(stage.tau, margin_for(stage.tau))
+        move = subproblem.refined(subproblem.aim(stage.tau, margin_for(stage.tau)))
         if move is None:
             return None
         subproblem.advance(move, move.primal, move.dual)

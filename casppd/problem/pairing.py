@@ -1,0 +1,53 @@
+"""Pairing equality rows with variables, so that the factorisation meets both in one front.
+
+An equality has almost nothing on the diagonal, and is a stable pivot only together with a variable. An order that
+ignores this makes the factorisation delay many pivots, which on a grid multiplies its work and spoils its accuracy.
+The pairs come from the Jacobian's constant part, such as a stencil, and so do not depend on the arguments of a solve.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from casppd.arrays import Flags, Floats, Indices, Integers, as_indices
+from casppd.compilation import kernel
+
+UNPAIRED = int(np.iinfo(np.uint32).max)
+
+
+class Pairs(NamedTuple):
+    """As unknowns of the KKT system without slacks, in which the rows follow the variables."""
+
+    variable: Indices
+    row: Indices
+
+
+@kernel
+def _pair_greedily(
+    row_start: Integers, column: Indices, size: Floats, is_equality: Flags, uses: Integers, partner: Indices
+) -> None:
+    """Each row takes one of its largest entries, and of those the one whose variable is in the fewest rows."""
+    for row in range(len(partner)):
+        partner[row] = UNPAIRED
+        if not is_equality[row]:
+            continue
+        largest = 0.0
+        for entry in range(row_start[row], row_start[row + 1]):
+            largest = max(largest, size[entry])
+        best = 0.0
+        for entry in range(row_start[row], row_start[row + 1]):
+            j = column[entry]
+            if uses[j] and size[entry] > largest / 2 and size[entry] / uses[j] >= best:
+                partner[row], best = j, size[entry] / uses[j]
+        if partner[row] != UNPAIRED:
+            uses[partner[row]] = 0  # it is taken
+
+
+def pair_rows(row_start: Integers, column: Indices, slopes: Floats, slack_row: Indices, variables: int) -> Pairs:
+    """`slopes` is the constant part of each entry."""
+    is_equality = np.ones(len(row_start) - 1, np.uint8)
+    is_equality[slack_row] = False
+    partner = np.empty(len(is_equality), np.uint32)
+    _pair_greedily(row_start, column, np.abs(slopes), is_equality, np.bincount(column, minlength=variables), partner)
+    rows = (partner != UNPAIRED).nonzero()[0]
+    return Pairs(partner[rows], as_indices(variables + rows))
