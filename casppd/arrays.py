@@ -14,6 +14,7 @@ Integers = Annotated[NDArray[np.int64], np.int64, 1]
 Flags = Annotated[NDArray[np.uint8], np.uint8, 1]
 Indices = Annotated[NDArray[np.uint32], np.uint32, 1]
 FloatTable = Annotated[NDArray[np.float64], np.float64, 2]
+IndexTable = Annotated[NDArray[np.uint32], np.uint32, 2]
 IntegerTable = Annotated[NDArray[np.int64], np.int64, 2]
 
 EPSILON = float(np.finfo(float).eps)

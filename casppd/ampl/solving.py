@@ -12,6 +12,7 @@ from casppd import __version__
 from casppd.ampl.reading import OF_CONSTRAINTS, OF_VARIABLES, NlModel, as_expressions
 from casppd.ampl.solution import Answer
 from casppd.arrays import Floats
+from casppd.derivatives.by_matrices import by_matrices
 from casppd.derivatives.by_pattern import PatternFunctions
 from casppd.derivatives.choice import make_functions
 from casppd.derivatives.functions import Functions
@@ -53,7 +54,8 @@ def _functions(graph: Graph, settings: Settings) -> Functions:
     is_exact = settings.hessian_approximation == "exact"
     if settings.evaluation == "casadi":
         return make_functions(as_expressions(graph), DerivativeOptions(), "casadi", is_exact)
-    return PatternFunctions(decompose(graph, graph.inputs, []), is_exact)
+    matrices = by_matrices(graph, graph.inputs, is_exact) if settings.evaluation == "auto" else None
+    return matrices or PatternFunctions(decompose(graph, graph.inputs, []), is_exact)
 
 
 def _named(message: str, model: NlModel) -> str:

@@ -21,6 +21,10 @@ if MODE not in MODES:
 CHECKS_TYPES = MODE == "checked" or bool(os.environ.get("CASPPD_CHECK_TYPES"))
 
 
+class Lanes:
+    """The annotation of a SIMD value, which only subroutines can take and return."""
+
+
 class _StandIn(functools.partial):  # type: ignore[type-arg]
     """For a function. A partial can be pointed at its code later, and adds no frame to a call."""
 

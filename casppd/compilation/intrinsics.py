@@ -4,13 +4,14 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic
 
 from casppd.compilation.bridge import INT, OBJECT, VOID, Bridge
 from casppd.compilation.declarations import LANES as WIDTH
+from casppd.compilation.declarations import Lanes
 from casppd.compilation.guards import check_range
 from casppd.compilation.internals import cgutils
-from casppd.compilation.values import Array, make_array, tagged
+from casppd.compilation.values import Array, make_array, numba_type, tagged
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _WORDS = ir.VectorType(ir.IntType(64), WIDTH)
@@ -18,18 +19,7 @@ _DOUBLE_BYTES, _MANTISSA_BITS, _EXPONENT_BIAS = 8, 52, 1023
 _ROOT_OF_HALF = 0x3FE6A09E667F3BCD
 
 
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="casppd.Lanes")
-
-
-@register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes_type: Any) -> None:
-        super().__init__(manager, lanes_type, _VECTOR)
-
-
-_LANES = _LanesType()
+_LANES = numba_type(Lanes)
 
 
 def _address(context: Any, builder: Any, arguments: Any) -> Any:

@@ -15,6 +15,8 @@ from numba import types
 from numba.extending import lower_builtin, lower_cast, make_attribute_wrapper, models, register_model
 
 from casppd.compilation.declarations import (
+    LANES,
+    Lanes,
     annotations_of,
     array_type,
     is_enum,
@@ -58,6 +60,17 @@ class _Iterator(types.SimpleIteratorType):
         super().__init__(f"iter({array})", array.element)
 
 
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="casppd.Lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _LanesType) -> None:
+        super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), LANES))
+
+
 register_model(Shared)(models.OpaqueModel)
 
 
@@ -81,6 +94,8 @@ make_attribute_wrapper(Array, "shape", "shape")
 def numba_type(annotation: Any) -> Any:
     if annotation in _SCALARS:
         return _SCALARS[annotation]
+    if annotation is Lanes:
+        return _LanesType()
     if array := array_type(annotation):
         return Array(numba.from_dtype(np.dtype(array[0])), array[1])
     if inner := optional_type(annotation):

@@ -15,7 +15,9 @@ from casppd.derivatives.patterns.pattern import HESSIAN, JACOBIAN, PARAMETER_GRA
 from casppd.derivatives.patterns.pieces import Terms
 from casppd.derivatives.patterns.search import Decomposition
 from casppd.derivatives.running.chain import Chain, DenseHessian
-from casppd.derivatives.running.program import Inputs, Job, Program
+from casppd.derivatives.running.program import Program
+from casppd.derivatives.running.schedule import Inputs, Job
+from casppd.derivatives.running.squares import Squares, entries_of_squares
 from casppd.derivatives.scalar.graph import AFFINE, QUADRATIC
 from casppd.linalg.crew import Crew
 from casppd.linalg.grouping import Triplets, merge
@@ -52,6 +54,7 @@ class PatternFunctions(Functions):
     _linear_jacobian: Floats
     _first_program: Program
     _second_program: Program
+    _squares: Squares | None
     _chain: Chain | None
 
     def __init__(self, parts: Decomposition, exact_hessian: bool, expressions: Expressions | None = None) -> None:
@@ -131,6 +134,7 @@ class PatternFunctions(Functions):
         except RuntimeError:
             self.no_hessian_because = "CasADi cannot form this problem's Hessian"
             return None
+        entries += [entries_of_squares(pattern) for pattern in self._parts.patterns if pattern.squares]
         return merge([(np.minimum(*both), np.maximum(*both)) for both in entries], self._size)
 
     def _set_up_derivatives(self, exact_hessian: bool) -> None:
@@ -154,11 +158,13 @@ class PatternFunctions(Functions):
         self._chain = None
         if len(parts.varies):
             outputs = range(objective, objective + 1 + self.m)
+            # By levels, the rows of a network's layer are adjacent.
+            lifted = parts.varies[parts.levels[parts.varies].argsort(kind="stable")]
             try:
-                self._chain = Chain(n, outputs, parts.varies, first, second, self._size)
+                self._chain = Chain(n, outputs, lifted, first, second, self._size)
             except DenseHessian as error:
                 self.no_hessian_because = f"This problem's Hessian is too dense ({error})"
-                second, self._chain = None, Chain(n, outputs, parts.varies, first, None, self._size)
+                second, self._chain = None, Chain(n, outputs, lifted, first, None, self._size)
         self._weights = np.zeros(len(first.row) + (len(second.row) if second else 0))
         self._own_first, self._own_second = np.split(self._weights, [len(first.row)])
         first_values, second_values = self._own_first, self._own_second
@@ -175,7 +181,16 @@ class PatternFunctions(Functions):
             self._go_without_hessian()
             return
         self.hessian, (self.hessian_row, self.hessian_column) = second_values, second
-        self._second_program = Program(self._inputs, self._own_second, self._jobs(HESSIAN, second_slots))
+        self._set_up_hessian(second_slots)
+
+    def _set_up_hessian(self, slots: list[Indices]) -> None:
+        """`slots` are those of each pattern's own entries, and then of the J'J of each that has squares."""
+        patterns = self._parts.patterns
+        self._second_program = Program(self._inputs, self._own_second, self._jobs(HESSIAN, slots[: len(patterns)]))
+        self._squares = None
+        with_squares = [k for k, pattern in enumerate(patterns) if pattern.squares]
+        for k, its_slots in zip(with_squares, slots[len(patterns) :], strict=True):
+            self._squares = Squares(self._inputs, patterns[k], self._gather_starts[k], its_slots, self._squares)
         self.second = Evaluator(self._run_second, [self.hessian])
 
     def _run_on_threads(self, program: Program) -> None:
@@ -220,6 +235,10 @@ class PatternFunctions(Functions):
         self._pull_back()
         fill(self._own_second, 0.0)
         self._run_shared(self._second_program)
+        squares = self._squares
+        while squares is not None:
+            squares.add_to(self._own_second)
+            squares = squares.following
         self.lam_f[0] = weight
         if self._chain is not None:
             self._chain.update_hessian(self._weights)

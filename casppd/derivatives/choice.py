@@ -5,6 +5,7 @@ import warnings
 import casadi as ca
 import numpy as np
 
+from casppd.derivatives.by_matrices import by_matrices
 from casppd.derivatives.by_pattern import NotDifferentiable, PatternFunctions
 from casppd.derivatives.expressions import Expressions, expanded
 from casppd.derivatives.functions import Functions
@@ -12,10 +13,12 @@ from casppd.derivatives.patterns.search import decompose
 from casppd.derivatives.reading.macros import Opaque, Subgraph, called_by, work_of
 from casppd.derivatives.reading.matrices import TooLarge
 from casppd.derivatives.reading.reader import MANY_CALLS, Reader
+from casppd.derivatives.reading.survey import Survey
 from casppd.derivatives.scalar import operations as ops
 from casppd.derivatives.whole import DerivativeOptions, WholeFunctions
 
 SMALL_MODEL = 800  # operations, which CasADi differentiates in the time that the search for patterns takes
+SMALL_BULK = 40_000  # the same of the operations times the variables, by which a dense Hessian grows
 
 
 class PatternWarning(UserWarning):
@@ -27,22 +30,32 @@ class _LeftToCasadi(Exception):
         self.reason, self.expand, self.may_expand = reason, expand, may_expand
 
 
-def _by_pattern(expressions: Expressions, is_forced: bool, exact_hessian: bool) -> PatternFunctions:
+def _is_small(function: ca.Function, survey: Survey) -> bool:
+    size = survey.scalar_size(function)
+    return size <= SMALL_MODEL and size * function.nnz_in(0) <= SMALL_BULK and not function.find_functions()
+
+
+def _from_graph(expressions: Expressions, is_forced: bool, exact_hessian: bool) -> Functions:
+    """Unless patterns are forced, a QP gets its matrices and a small model is left to CasADi."""
     reader = Reader()
     is_scalar = isinstance(expressions.x, ca.SX)
     function = expressions.function(options={"live_variables": False} if is_scalar else None)
-    if not is_forced and reader.survey.scalar_size(function) <= SMALL_MODEL and not function.find_functions():
+    if is_scalar and not is_forced and _is_small(function, reader.survey):
         raise _LeftToCasadi("the model is small", expand=True)
     try:
         graph = reader.read(function, is_readable=is_scalar)
     except TooLarge as error:
         raise _LeftToCasadi(f"{error} is too large to write out", expand=False, may_expand=False) from None
+    if not is_forced and (matrices := by_matrices(graph, expressions.x.numel(), exact_hessian, expressions)):
+        return matrices
     called = called_by(graph, reader.macros)
     slow = list(dict.fromkeys(macro.name for macro in called if isinstance(macro, Opaque)))
     is_plain = all(isinstance(macro, Opaque | Subgraph) for macro in reader.macros)
     solvers = [k for k, macro in enumerate(reader.macros) if isinstance(macro, Opaque) and macro.is_worth_threads]
     is_plain &= np.isin(graph.value[graph.op == ops.CALL], solvers).sum() < MANY_CALLS if solvers else True
-    if not is_forced and is_plain and work_of(graph, reader.macros) + graph.inputs <= SMALL_MODEL:
+    work = work_of(graph, reader.macros) + graph.inputs
+    is_small = work <= SMALL_MODEL and (bool(slow) or work * expressions.x.numel() <= SMALL_BULK)
+    if not is_forced and is_plain and is_small:
         raise _LeftToCasadi(f"the work is in {', '.join(slow)}" if slow else "the model is small", expand=not slow)
     parts = decompose(graph, expressions.x.numel(), reader.macros)
     del graph, function
@@ -64,7 +77,7 @@ def make_functions(
         reason = "option jit is set"
     else:
         try:
-            return _by_pattern(expressions, evaluation == "patterns", exact_hessian)
+            return _from_graph(expressions, evaluation == "patterns", exact_hessian)
         except _LeftToCasadi as choice:
             reason, expand = choice.reason, choice.expand or expand and choice.may_expand
         except MemoryError:

@@ -1,4 +1,4 @@
-"""The BLAS that SciPy ships. Loading it takes a fifth of a second, so only a large factorisation does."""
+"""The BLAS that SciPy ships. Loading it takes a fifth of a second, so only a large problem does."""
 
 import contextlib
 import ctypes
@@ -6,6 +6,8 @@ import functools
 import threading
 from collections.abc import Iterator
 from typing import Any
+
+LEAST_OPERATIONS = 5e8  # of one factorisation or evaluation, which repay loading it
 
 _lock = threading.Lock()
 _users = 0

@@ -25,8 +25,6 @@ from casppd.linalg.substitution import substitute_backwards, substitute_forwards
 from casppd.linalg.symbolic import Analysis
 from casppd.linalg.updates import Updater
 
-LEAST_FOR_BLAS = 5e8  # operations of one factorisation, which repay loading it
-
 
 class _Border(NamedTuple):
     """The rows that a part passes on, and what its forward substitution adds to them."""
@@ -73,7 +71,7 @@ class InParts:
     def __init__(self, source: Source, analysis: Analysis, side: int, budget: Budget) -> None:
         self._source, self._budget, tree = source, budget, analysis.tree
         self._shape = side, len(source.diagonal), len(tree.parent)
-        self._dgemm = blas.dgemm_address() if analysis.operations >= LEAST_FOR_BLAS else 0
+        self._dgemm = blas.dgemm_address() if analysis.operations >= blas.LEAST_OPERATIONS else 0
         self._workspaces: list[Workspace] = []
         self._borders: dict[Part, _Border] = {}
         self.rooms: dict[Part, Room] = {}

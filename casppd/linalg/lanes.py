@@ -23,7 +23,17 @@ lowest_bit, count_bits = map(intrinsic, ("lowest_bit", "count_bits"))
 
 @subroutine
 def padded(count: int) -> int:
+    """Rounded up to whole lanes."""
     return (count + WIDTH - 1) & -WIDTH
+
+
+def ceil_divide(count: int, size: int) -> int:
+    return (count + size - 1) // size
+
+
+def round_up(count: int) -> int:
+    """`padded`, for Python."""
+    return WIDTH * ceil_divide(count, WIDTH)
 
 
 def aligned_zeros(count: int) -> Floats:

@@ -1,7 +1,7 @@
 """One pattern: its copies, and its derivatives, which CasADi forms once for all of them."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -13,8 +13,38 @@ from casppd.derivatives.reading.tape import read_tape, readable
 from casppd.derivatives.scalar import operations as ops
 from casppd.derivatives.scalar.graph import Graph, Writer, tidy
 
-# What can be computed of a pattern. The last is the gradient of its weighted outputs in its parameters.
-VALUES, JACOBIAN, HESSIAN, PARAMETER_GRADIENT = range(4)
+# What can be computed of a pattern. The fourth is the gradient of its weighted outputs in its parameters. If it has
+# `squares`, its HESSIAN lacks their J'J, and the last is the rows of J and then the weights of that product.
+VALUES, JACOBIAN, HESSIAN, PARAMETER_GRADIENT, SLOPES_OF_SQUARES = range(5)
+LEAST_FOR_SQUARES = 10  # variables and copies, from which J'J is better formed as a matrix product
+
+
+class _Squares(NamedTuple):
+    """weights' residuals^2 + rest"""
+
+    residuals: ca.SX
+    weights: ca.SX
+    rest: ca.SX
+
+
+def _split_squares(expression: ca.SX, variables: ca.SX) -> _Squares:
+    residuals, weights, rest = [], [], ca.SX(0.0)
+    waiting = [(ca.SX(1.0), expression)]
+    while waiting:
+        weight, node = waiting.pop()
+        op = node.op()
+        if op in (ca.OP_ADD, ca.OP_SUB):
+            waiting += [(weight, node.dep(0)), (weight if op == ca.OP_ADD else -weight, node.dep(1))]
+        elif op == ca.OP_MUL and not ca.depends_on(node.dep(0), variables):
+            waiting.append((weight * node.dep(0), node.dep(1)))
+        elif op == ca.OP_MUL and not ca.depends_on(node.dep(1), variables):
+            waiting.append((weight * node.dep(1), node.dep(0)))
+        elif op == ca.OP_SQ:
+            residuals.append(node.dep(0))
+            weights.append(weight)
+        else:
+            rest += weight * node
+    return _Squares(ca.vertcat(*residuals), ca.vertcat(*weights), rest)
 
 
 class Pattern:
@@ -49,15 +79,37 @@ class Pattern:
         self._expressions: dict[int, Any] = {VALUES: ca.densify(self._outputs)}
         self._graphs: dict[int, Graph] = {}
 
+    @functools.cached_property
+    def squares(self) -> _Squares | None:
+        """Of the weighted outputs, if all copies have the same variables, and these are many."""
+        if self.opaque or min(len(self.variables), self.copies) < LEAST_FOR_SQUARES or not self.shares(HESSIAN):
+            return None
+        variables, _, _, weights = self._inputs
+        found = _split_squares(ca.densify(ca.dot(weights, self._outputs)), variables)
+        return found if found.residuals.numel() else None
+
+    def _hessian(self) -> Any:
+        variables, _, _, weights = self._inputs
+        if self.opaque and has_linear_spline(self.opaque.function):
+            raise RuntimeError("CasADi would crash")
+        if self.squares is None:
+            return ca.triu(ca.hessian(ca.dot(weights, self._outputs), variables)[0])
+        residuals, their_weights, rest = self.squares
+        factors = ca.SX.sym("factors", residuals.numel())
+        second_order = ca.triu(ca.hessian(ca.dot(factors, residuals) + rest, variables)[0])
+        return ca.substitute(second_order, factors, 2 * their_weights * residuals)
+
     def expression(self, what: int) -> Any:
         if what not in self._expressions:
             variables, parameters, _, weights = self._inputs
             if what == JACOBIAN:
                 derivative = ca.jacobian(self._outputs, variables)
             elif what == HESSIAN:
-                if self.opaque and has_linear_spline(self.opaque.function):
-                    raise RuntimeError("CasADi would crash")
-                derivative = ca.triu(ca.hessian(ca.dot(weights, self._outputs), variables)[0])
+                derivative = self._hessian()
+            elif what == SLOPES_OF_SQUARES:
+                assert self.squares is not None
+                slopes = ca.jacobian(self.squares.residuals, variables)
+                derivative = ca.densify(ca.horzcat(slopes, 2 * self.squares.weights))
             else:
                 derivative = ca.densify(ca.gradient(ca.dot(weights, self._outputs), parameters))
             self._expressions[what] = derivative

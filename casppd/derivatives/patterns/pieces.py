@@ -157,8 +157,9 @@ def _peel(
             elif not nodes.traits[node] & LINEAR:
                 nonlinears = _add_term(nonlinear, nonlinears, row, node, weight, last_term)
             else:
-                if op == ops.ADD or op == ops.SUB:
-                    stack.node[depth], stack.weight[depth] = b, weight if op == ops.ADD else -weight
+                if op == ops.ADD or op == ops.SUB or op == ops.TERM:
+                    factor = graph.value[node] if op == ops.TERM else 1.0 if op == ops.ADD else -1.0
+                    stack.node[depth], stack.weight[depth] = b, factor * weight
                     depth += 1
                 elif op == ops.MUL:
                     a, b = (b, a) if graph.op[a] == ops.CONSTANT else (a, b)
@@ -345,7 +346,7 @@ def _empty_terms(count: int) -> Terms:
 
 def _peeled(graph: Graph, nodes: Nodes, roots: Indices) -> list[Terms]:
     size = len(graph.op)
-    stack, counts = _empty_terms(size + 1), (size // 2 + len(roots),) * 2
+    stack, counts = _empty_terms(size + 1), (size + len(roots),) * 2
     while True:
         both = [_empty_terms(count) for count in counts]
         counts = _peel(graph, nodes, roots, stack, np.full(size, UNSEEN, np.uint32), *both)

@@ -1,11 +1,12 @@
 """The matrix nodes of an MX graph, entry by entry. A matrix is the array of its non-zeros' nodes."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from casppd.arrays import Integers
+from casppd.arrays import Floats, Integers
+from casppd.derivatives.reading.dm_memory import nonzeros_of
 from casppd.derivatives.scalar import operations as ops
 from casppd.derivatives.scalar.graph import Writer
 
@@ -18,10 +19,22 @@ class TooLarge(Exception):
     """The message names the node that is too large to be written out."""
 
 
+def _integers(values: list[int]) -> Integers:
+    return np.fromiter(values, np.int64, len(values))
+
+
+def _numbers(constant: ca.MX) -> Floats:
+    matrix = constant.to_DM()
+    values = nonzeros_of(matrix, matrix.nnz())
+    return np.array(matrix.nonzeros(), float) if values is None else values
+
+
 def _triplets(sparsity: ca.Sparsity) -> tuple[Integers, Integers]:
     if sparsity.is_dense():
-        return np.divmod(np.arange(sparsity.nnz()), max(1, sparsity.size1()))[::-1]  # type: ignore[return-value]
-    return np.array(sparsity.row(), np.int64), np.array(sparsity.get_col(), np.int64)
+        rows, columns = sparsity.shape
+        return np.tile(np.arange(rows), columns), np.arange(columns).repeat(rows)
+    column_lengths = np.diff(_integers(sparsity.colind()))
+    return _integers(sparsity.row()), np.arange(len(column_lengths)).repeat(column_lengths)
 
 
 def _positions(sparsity: ca.Sparsity, rows: Integers, columns: Integers) -> Integers:
@@ -43,7 +56,7 @@ def _chosen(node: ca.MX) -> Integers:
     """The non-zeros that a node gets or sets; -1 stands for none."""
     info = node.info()
     if "nz" in info:
-        return np.array(info["nz"], np.int64)
+        return _integers(info["nz"])
     return (
         _range(info["slice"]) if "slice" in info else (_range(info["outer"])[:, None] + _range(info["inner"])).ravel()
     )
@@ -55,12 +68,34 @@ def product_size(node: ca.MX) -> int:
     return int(left.nnz() * right.nnz() // max(1, left.size2()))
 
 
+class _Plan(NamedTuple):
+    """For each multiplication of a product: the positions of its two factors, and the entry to which it adds."""
+
+    left: Integers
+    right: Integers
+    target: Integers
+
+
+def _plan_product(total: ca.Sparsity, left: ca.Sparsity, right: ca.Sparsity) -> _Plan:
+    left_rows, left_columns = _triplets(left)
+    if right.is_column() and right.is_dense() and total.is_dense():
+        return _Plan(np.arange(len(left_rows)), left_columns, left_rows)
+    right_rows, right_columns = _triplets(right)
+    starts = _integers(left.colind())
+    counts = np.diff(starts)[right_rows]
+    second = np.repeat(np.arange(len(counts)), counts)
+    first = np.arange(len(second)) + (starts[right_rows] - counts.cumsum() + counts)[second]
+    targets = _positions(total, left_rows[first], right_columns[second])
+    is_used = targets >= 0
+    return _Plan(first[is_used], second[is_used], targets[is_used])
+
+
 class Matrices:
     """Each method takes a node and its operands, and returns its result."""
 
     def __init__(self, writer: Writer) -> None:
         self._writer = writer
-        self._plans: dict[tuple[int, ...], tuple[Integers, Integers, Integers]] = {}
+        self._plans: dict[tuple[int, ...], _Plan] = {}
         self.by_operation: dict[int, Any] = {
             ca.OP_CONST: self.constant,
             ca.OP_GETNONZEROS: self.get,
@@ -84,11 +119,11 @@ class Matrices:
         return np.full(count, self._writer.zero)
 
     def _accumulate(self, start: Integers, terms: Integers, targets: Integers) -> Integers:
-        order = np.argsort(targets, kind="stable")[np.count_nonzero(targets < 0) :]
-        return self._writer.sums(start, terms[order], targets[order])
+        is_used = targets >= 0
+        return self._writer.sums(start, terms[is_used], targets[is_used])
 
     def constant(self, node: ca.MX) -> Integers:
-        return self._writer.constants(np.array(node.to_DM().nonzeros(), float))
+        return self._writer.constants(_numbers(node))
 
     def get(self, node: ca.MX, source: Integers) -> Integers:
         return self._pick(source, _chosen(node))
@@ -120,37 +155,41 @@ class Matrices:
         terms = self._writer.add(len(left), ops.MUL, left, right)
         return self._writer.sums(self._zeros(1), terms, np.zeros(len(terms), np.int64))
 
-    def _plan(self, total: ca.Sparsity, left: ca.Sparsity, right: ca.Sparsity) -> tuple[Integers, Integers, Integers]:
-        """For each multiplication: its two factors' positions, and the entry to which it adds."""
+    def _plan(self, total: ca.Sparsity, left: ca.Sparsity, right: ca.Sparsity) -> _Plan:
         key = total.hash(), left.hash(), right.hash()
         if key not in self._plans:
-            left_rows, (right_rows, right_columns) = _triplets(left)[0], _triplets(right)
-            starts = np.array(left.colind(), np.int64)
-            counts = np.diff(starts)[right_rows]
-            second = np.repeat(np.arange(len(counts)), counts)
-            first = np.arange(len(second)) + (starts[right_rows] - counts.cumsum() + counts)[second]
-            targets = _positions(total, left_rows[first], right_columns[second])
-            order = np.argsort(targets, kind="stable")[np.count_nonzero(targets < 0) :]
-            self._plans[key] = first[order], second[order], targets[order]
+            self._plans[key] = _plan_product(total, left, right)
         return self._plans[key]
 
-    def _product(self, start: Integers, left: Integers, right: Integers, plan: Any, constants: int) -> Integers:
-        first, second, targets = plan
-        sums = self._writer.sums(start, self._writer.add(len(first), ops.MUL, left[first], right[second]), targets)
-        if constants >= LARGE_MATRIX and len(targets) >= 2 * len(sums):
+    def _product(self, start: Integers, left: Integers, right: Integers, plan: _Plan) -> Integers:
+        terms = self._writer.add(len(plan.target), ops.MUL, left[plan.left], right[plan.right])
+        return self._writer.sums(start, terms, plan.target)
+
+    def _product_with(self, constant: ca.MX, start: Integers, own: Integers, other: Integers, plan: _Plan) -> Integers:
+        """The constant is the plan's left factor, and has the nodes `own`. A large one stays a matrix."""
+        is_large = len(own) >= LARGE_MATRIX and len(plan.target) >= 2 * len(start)
+        if is_large and np.isfinite(weights := _numbers(constant)).all():
+            sums = self._writer.sums(start, other[plan.right], plan.target, weights[plan.left])
             return self._writer.add(len(sums), ops.PRODUCT, sums, sums)
-        return sums
+        return self._product(start, own, other, plan)
 
     def multiply(self, node: ca.MX, start: Integers, left: Integers, right: Integers) -> Integers:
-        factors = node.dep(1), node.dep(2)
-        constants = max(factor.nnz() if factor.is_constant() else 0 for factor in factors)
-        if product_size(node) > (MOST_CONSTANT_TERMS if constants else MOST_VARIABLE_TERMS):
-            raise TooLarge(f"the product of a {factors[0].dim()} and a {factors[1].dim()} matrix")
-        plan = self._plan(node.sparsity(), *(factor.sparsity() for factor in factors))
-        return self._product(start, left, right, plan, constants)
+        first, second = node.dep(1), node.dep(2)
+        has_constant = first.is_constant() or second.is_constant()
+        if len(left) * len(right) // max(1, first.size2()) > (
+            MOST_CONSTANT_TERMS if has_constant else MOST_VARIABLE_TERMS
+        ):
+            raise TooLarge(f"the product of a {first.dim()} and a {second.dim()} matrix")
+        plan = self._plan(node.sparsity(), first.sparsity(), second.sparsity())
+        if not has_constant:
+            return self._product(start, left, right, plan)
+        if first.is_constant():
+            return self._product_with(first, start, left, right, plan)
+        return self._product_with(second, start, right, left, _Plan(plan.right, plan.left, plan.target))
 
     def bilinear(self, node: ca.MX, matrix: Integers, left: Integers, right: Integers) -> Integers:
-        dense = ca.Sparsity.dense
-        plan = self._plan(dense(len(left)), node.dep(0).sparsity(), dense(len(right)))
-        constants = len(matrix) if node.dep(0).is_constant() else 0
-        return self.dot(node, left, self._product(self._zeros(len(left)), matrix, right, plan, constants))
+        middle, zeros = node.dep(0), self._zeros(len(left))
+        plan = self._plan(ca.Sparsity.dense(len(left)), middle.sparsity(), ca.Sparsity.dense(len(right)))
+        if middle.is_constant():
+            return self.dot(node, left, self._product_with(middle, zeros, matrix, right, plan))
+        return self.dot(node, left, self._product(zeros, matrix, right, plan))

@@ -29,6 +29,7 @@ from casppd.derivatives.reading.survey import (
     Survey,
     expands_faithfully,
     hides_derivatives,
+    is_faithful,
 )
 from casppd.derivatives.reading.tables import INTERPOLANTS, read_table
 from casppd.derivatives.reading.tape import UNKNOWN_PREFIX, read_tape, readable
@@ -92,17 +93,22 @@ class Reader:
         """Of an SX or MX function that is evaluated `repeats` times."""
         writer = Writer(function.nnz_in())
         calls = _Calls(writer)
-        if function.is_a("MXFunction") and not self.survey.is_narrow(function):
-            outputs = self._walk(function, writer, calls)
-        elif (scalar := function if is_readable else _try_expanding(function)) is not None:
-            outputs = read_tape(scalar, writer, calls.of_function)
-        else:
-            outputs = self._walk(function, writer, calls)
+        scalar = function if is_readable else self._scalar_form(function)
+        outputs = (
+            self._walk(function, writer, calls) if scalar is None else read_tape(scalar, writer, calls.of_function)
+        )
         while calls.by_callee:
             callee, arguments, promised = calls.by_callee.pop(next(iter(calls.by_callee)))
             results = self._write_calls(writer, callee, np.array(arguments), len(promised[0]), repeats)
             writer.define(np.concatenate(promised), results.ravel())
         return tidy(writer.finish(outputs))
+
+    def _scalar_form(self, function: ca.Function) -> ca.Function | None:
+        """None if it has to be walked, or is read sooner that way."""
+        if not function.is_a("MXFunction"):
+            return _try_expanding(function)
+        scalar = _try_expanding(function) if self.survey.is_narrow(function) else None
+        return scalar if scalar is not None and is_faithful(scalar, function) else None
 
     def _write_calls(self, writer: Writer, callee: Any, arguments: Any, results: int, repeats: int) -> Any:
         """The results for each row of arguments. The callee is a function, or the number of a macro."""

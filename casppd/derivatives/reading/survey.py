@@ -4,12 +4,14 @@ import math
 import random
 
 import casadi as ca
+import numpy as np
 
+from casppd.derivatives.reading.instructions import instructions_of
 from casppd.derivatives.reading.matrices import product_size
 from casppd.derivatives.reading.tables import decode
 from casppd.derivatives.scalar import operations as ops
 
-SAMPLES = 400  # nodes whose size stands for that of all
+SAMPLES = 200  # nodes whose size stands for that of all
 # CasADi expands a scalar operation, and we read it, in this share of the time in which we walk one MX node.
 EXPANSION_COST = 0.1
 
@@ -22,6 +24,8 @@ EXTREMES = (ca.OP_NORMINF, ca.OP_MMIN, ca.OP_MMAX)
 # Expanding these changes their derivatives: a determinant becomes a QR factorisation, which is not smooth where a
 # column is already in place, and entries that tie for an extreme no longer share it equally.
 _FRAGILE = frozenset((ca.OP_DETERMINANT, *EXTREMES))
+# What each of them leaves in its expansion. A determinant without any such operation is a plain product.
+_TRACES = (ca.OP_FMIN, ca.OP_FMAX, ca.OP_IF_ELSE_ZERO, ca.OP_SIGN, ca.OP_COPYSIGN, ca.OP_FABS)
 _MOVES = {
     ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST, ca.OP_GETNONZEROS, ca.OP_SETNONZEROS, ca.OP_ADDNONZEROS, ca.OP_TRANSPOSE,
     ca.OP_PROJECT, ca.OP_HORZREPMAT, ca.OP_HORZREPSUM, ca.OP_DOT, *SPLITS, *JOINS, *VIEWS, *NORMS,
@@ -47,12 +51,18 @@ def expands_faithfully(function: ca.Function) -> bool:
     return not any(map(_has_fragile_node, (function, *function.find_functions())))
 
 
+def is_faithful(expansion: ca.Function, function: ca.Function) -> bool:
+    """The same once it is expanded. Asking about each node is slow, and needless if no fragile one has left a trace."""
+    counts = np.bincount(instructions_of(expansion)[:, 0], minlength=max(_TRACES) + 1)
+    return not counts[list(_TRACES)].any() or expands_faithfully(function)
+
+
 class Survey:
     def __init__(self) -> None:
         self._sizes: dict[int, tuple[ca.Function, float]] = {}  # the function is held, so that its hash stays its own
 
     def scalar_size(self, function: ca.Function) -> float:
-        """About how many operations it would expand to; infinite if it cannot or must not be expanded."""
+        """About how many operations it would expand to; infinite if it is found that it must not be expanded."""
         if hash(function) not in self._sizes:
             self._sizes[hash(function)] = function, self._estimate(function)
         return self._sizes[hash(function)][1]
@@ -70,8 +80,6 @@ class Survey:
         if kind in MAPS:
             info = function.info()
             return float(info["n"] * self.scalar_size(info["f"]))
-        if _has_fragile_node(function):
-            return math.inf
         if kind != "MXFunction":
             return float(function.nnz_in() + function.nnz_out()) if expands_faithfully(function) else math.inf
         count = function.n_instructions()

@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import Flags, Floats, Indices, Integers, as_indices
-from casppd.compilation import kernel, record, subroutine
-from casppd.derivatives.scalar.graph import UNSEEN
+from casppd.arrays import Floats, Indices, as_indices
+from casppd.compilation import kernel, record
+from casppd.derivatives.running.rows import Items, Rows
 from casppd.linalg.grouping import Triplets, group_by
-from casppd.linalg.lanes import WIDTH, broadcast, load, store, subtract_product
 
 DENSE_ALLOWANCE = 8_000_000  # entries that a Hessian may have whatever the model's size: 4000 variables, dense
 ENTRIES_PER_TERM = 20  # and beyond that for each entry that the patterns compute
@@ -23,163 +22,113 @@ class DenseHessian(Exception):
     """The message says how large it is."""
 
 
-class _Rows(NamedTuple):
-    """Row r sums weights[weight[k]] times row source[k], for k from item_start[r], and from column floor[r] on."""
+class _Sections(NamedTuple):
+    """Where each kind of row begins. Those of the identity come first."""
 
-    item_start: Integers
+    lifted: int  # D
+    jacobian: int  # J D
+    backward: int  # H D of the lifted nodes, last first
+    hessian: int
+    end: int
+
+
+class _Sum(NamedTuple):
+    """Row `target` gets row `source` times the weight with this number."""
+
+    target: Indices
     source: Indices
     weight: Indices
-    floor: Indices
-    start: Integers
-    column: Indices
-    is_aligned: Flags  # all its sources have just its own columns, as in the layers of a network
 
 
-@subroutine
-def _is_aligned(rows: _Rows, row: int) -> bool:
-    first, count = rows.start[row], rows.start[row + 1] - rows.start[row]
-    for item in range(rows.item_start[row], rows.item_start[row + 1]):
-        theirs = rows.start[rows.source[item]]
-        if rows.start[rows.source[item] + 1] - theirs != count:
-            return False
-        for k in range(count):
-            if rows.column[theirs + k] != rows.column[first + k]:
-                return False
-    return True
+def _hessian_sums(
+    first: Triplets, second: Triplets, forward: Indices, backward: Indices, first_lifted: int
+) -> list[_Sum]:
+    """Both triangles of H times D, and then each lifted node hands its row on to those that it uses."""
+    weight = np.arange(len(first.row), len(first.row) + len(second.row), dtype=np.uint32)
+    mirrored = (second.row != second.column).nonzero()[0]
+    inner = as_indices((first.row >= first_lifted).nonzero()[0])
+    return [
+        _Sum(backward[second.row], forward[second.column], weight),
+        _Sum(backward[second.column[mirrored]], forward[second.row[mirrored]], weight[mirrored]),
+        _Sum(backward[first.column[inner]], backward[first.row[inner]], inner),
+    ]
 
 
-@kernel
-def _find_columns(rows: _Rows, first: int, mark: Indices) -> int:
-    """Return the first row for which there may be no room."""
-    for row in range(first, len(rows.floor)):
-        end = rows.start[row]
-        if end + len(mark) > len(rows.column):
-            return row
-        for item in range(rows.item_start[row], rows.item_start[row + 1]):
-            for k in range(rows.start[rows.source[item]], rows.start[rows.source[item] + 1]):
-                column = rows.column[k]
-                if mark[column] != row and column >= rows.floor[row]:
-                    rows.column[end], mark[column] = column, row
-                    end += 1
-        rows.start[row + 1] = end
-        rows.is_aligned[row] = _is_aligned(rows, row)
-    return len(rows.floor)
+def _as_items(sums: list[_Sum], sections: _Sections) -> Items:
+    target, source, weight = map(np.concatenate, zip(*sums, strict=True))
+    start, order = group_by(target, sections.end)
+    floor = np.zeros(sections.end, np.uint32)
+    floor[sections.hessian :] = np.arange(sections.end - sections.hessian)  # the upper triangle
+    return Items(start, source.take(order), weight.take(order), floor)
 
 
-@subroutine
-def _combine_aligned(rows: _Rows, row: int, weights: Floats, value: Floats) -> None:
-    """It also overwrites the start of the following rows, which are computed later."""
-    start = rows.start
-    for k in range(0, start[row + 1] - start[row], WIDTH):
-        total = broadcast(0.0)
-        for item in range(rows.item_start[row], rows.item_start[row + 1]):
-            weight = weights[rows.weight[item]]
-            if weight != 0.0:
-                total = subtract_product(total, load(value, start[rows.source[item]] + k), broadcast(-weight))
-        store(value, start[row] + k, total)
-
-
-@subroutine
-def _combine(rows: _Rows, first: int, last: int, weights: Floats, value: Floats, total: Floats) -> None:
-    start, column = rows.start, rows.column
-    for row in range(first, last):
-        if rows.is_aligned[row] and start[row + 1] + WIDTH <= start[last]:
-            _combine_aligned(rows, row, weights, value)
-            continue
-        for k in range(start[row], start[row + 1]):
-            total[column[k]] = 0.0
-        for item in range(rows.item_start[row], rows.item_start[row + 1]):
-            weight, source = weights[rows.weight[item]], rows.source[item]
-            if weight != 0.0:  # as in a branch that is not taken, whose derivative may be NaN
-                for k in range(start[source], start[source + 1]):
-                    total[column[k]] += weight * value[k]
-        for k in range(start[row], start[row + 1]):
-            value[k] = total[column[k]]
+def _pulling_order(first: Triplets, first_lifted: int) -> Indices:
+    """The entries in lifted columns, users before what they use."""
+    entries = (first.column >= first_lifted).nonzero()[0]
+    of_outputs = first.row[entries] < first_lifted
+    return as_indices(np.concatenate((entries[of_outputs], entries[~of_outputs][::-1])))
 
 
 @record
 class Chain:
-    """Its rows are, in order: the identity, D and then J D, and H D for the lifted nodes and then the Hessian."""
-
-    _rows: _Rows
-    _value: Floats
-    _total: Floats
+    _rows: Rows
+    _sections: _Sections
     _first: Triplets
-    _pulled: Indices  # the entries in lifted columns, users before what they use
-    _n: int
-    _jacobian_end: int
-    _end: int
+    _pulled: Indices
 
     def __init__(
         self, n: int, outputs: range, lifted: Indices, first: Triplets, second: Triplets | None, size: int
     ) -> None:
-        """`first` and `second` are the entries of J and of one triangle of H, whose values follow each other."""
-        count = len(lifted)
-        self._n, self._jacobian_end = n, n + count + len(outputs)
-        forward, backward = np.zeros((2, size), np.uint32)
-        forward[:n], forward[lifted] = np.arange(n), n + np.arange(count)
-        forward[outputs.start : outputs.stop] = n + count + np.arange(len(outputs))
-        backward[lifted] = self._jacobian_end + np.arange(count)[::-1]
-        backward[:n] = self._jacobian_end + count + np.arange(n)
-        weights = np.arange(len(first.row) + (len(second.row) if second else 0), dtype=np.uint32)
-        items = [(forward[first.row], forward[first.column], weights[: len(first.row)])]
+        """`first` and `second` are the entries of J and of one triangle of H, whose values follow each other.
+
+        They are in `size` columns. Those that are `lifted` are listed after all that they use.
+        """
+        lengths = (n, len(lifted), len(outputs), *((len(lifted), n) if second else (0, 0)))
+        self._sections = sections = _Sections(*np.cumsum(lengths).tolist())
+
+        forward = np.zeros(size, np.uint32)  # the row of each column
+        forward[:n] = np.arange(n)
+        forward[lifted] = np.arange(sections.lifted, sections.jacobian)
+        forward[outputs.start : outputs.stop] = np.arange(sections.jacobian, sections.backward)
+        sums = [_Sum(forward[first.row], forward[first.column], np.arange(len(first.row), dtype=np.uint32))]
         if second is not None:
-            own, inner, mirrored = weights[len(first.row) :], first.row >= outputs.stop, second.row != second.column
-            items += [
-                (backward[second.row], forward[second.column], own),
-                (backward[second.column[mirrored]], forward[second.row[mirrored]], own[mirrored]),
-                (backward[first.column[inner]], backward[first.row[inner]], items[0][2][inner]),
-            ]
-        target, source, weight = map(np.concatenate, zip(*items, strict=True))
-        self._end = self._jacobian_end + (count + n if second else 0)
-        item_start, order = group_by(target, self._end)
-        floor, start = np.zeros(self._end, np.uint32), np.zeros(self._end + 1, np.int64)
-        floor[self._jacobian_end + count :] = np.arange(n if second else 0)
-        start[: n + 1] = np.arange(n + 1)
-        columns, is_aligned = np.arange(n, dtype=np.uint32), np.zeros(self._end, np.uint8)
-        self._rows = _Rows(item_start, source[order], weight[order], floor, start, columns, is_aligned)
-        self._find_columns(DENSE_ALLOWANCE + ENTRIES_PER_TERM * len(weights), self._jacobian_end + count)
+            backward = np.zeros(size, np.uint32)
+            backward[lifted] = np.arange(sections.backward, sections.hessian)[::-1]
+            backward[:n] = np.arange(sections.hessian, sections.end)
+            sums += _hessian_sums(first, second, forward, backward, outputs.stop)
 
-        self._value, self._total = np.zeros(start[-1]), np.zeros(n)
-        self._value[:n] = 1.0
-        self.jacobian, self.jacobian_values = self._part(n + count, self._jacobian_end, outputs.start)
-        self.hessian, self.hessian_values = self._part(min(self._jacobian_end + count, self._end), self._end, 0)
-        self._first, self._pulled = first, self._pulling_order(first, outputs.stop)
+        self._rows = Rows(n, _as_items(sums, sections))
+        terms = len(first.row) + (len(second.row) if second else 0)
+        self._find_columns(DENSE_ALLOWANCE + ENTRIES_PER_TERM * terms)
+        self._rows.finish()
+        self.jacobian, self.jacobian_values = self._part(sections.jacobian, sections.backward, outputs.start)
+        self.hessian, self.hessian_values = self._part(sections.hessian, sections.end, 0)
+        self._first = first
+        self._pulled = _pulling_order(first, outputs.stop)
 
-    @staticmethod
-    def _pulling_order(first: Triplets, first_lifted: int) -> Indices:
-        entries = (first.column >= first_lifted).nonzero()[0]
-        of_outputs = first.row[entries] < first_lifted
-        return as_indices(np.concatenate((entries[of_outputs], entries[~of_outputs][::-1])))
-
-    def _find_columns(self, most_entries: int, hessian_start: int) -> None:
-        row, mark, rows = self._n, np.full(self._n, UNSEEN, np.uint32), self._rows
-        while row < self._end:
-            used = int(rows.start[row])
-            if (
-                row > hessian_start
-                and used - rows.start[hessian_start] > most_entries
-                or row > self._jacobian_end
-                and used > MOST_ENTRIES
-            ):
+    def _find_columns(self, most_entries: int) -> None:
+        sections, start = self._sections, self._rows.start
+        row = sections.lifted
+        while row < sections.end:
+            is_too_dense = row > sections.hessian and start[row] - start[sections.hessian] > most_entries
+            is_too_large = row > sections.backward and start[row] > MOST_ENTRIES
+            if is_too_dense or is_too_large:
                 raise DenseHessian(f"it would have more than {most_entries:,} entries")
-            room = np.empty(used // 2 + len(rows.source) + 2 * self._n, np.uint32)
-            rows = rows._replace(column=np.concatenate((rows.column[:used], room)))
-            row = _find_columns(rows, row, mark)
-        self._rows = rows
+            row = self._rows.find_columns(row)
 
-    def _part(self, first: int, last: int, offset: int) -> tuple[Triplets, Floats]:
+    def _part(self, first: int, last: int, first_number: int) -> tuple[Triplets, Floats]:
         start = self._rows.start[first : last + 1]
-        row = np.repeat(np.arange(offset, offset + last - first, dtype=np.uint32), np.diff(start))
-        return Triplets(row, self._rows.column[start[0] : start[-1]]), self._value[start[0] : start[-1]]
+        row = np.arange(first_number, first_number + last - first, dtype=np.uint32).repeat(start[1:] - start[:-1])
+        entries = slice(start[0], start[-1])
+        return Triplets(row, self._rows.column[entries]), self._rows.value[entries]
 
     @kernel
     def update_jacobian(self, weights: Floats) -> None:
-        _combine(self._rows, self._n, self._jacobian_end, weights, self._value, self._total)
+        self._rows.compute(self._sections.lifted, self._sections.backward, weights)
 
     @kernel
     def update_hessian(self, weights: Floats) -> None:
-        _combine(self._rows, self._jacobian_end, self._end, weights, self._value, self._total)
+        self._rows.compute(self._sections.backward, self._sections.end, weights)
 
     @kernel
     def pull_back(self, weights: Floats, adjoint: Floats) -> None:

@@ -3,8 +3,9 @@
 import math
 
 from casppd.arrays import Floats
-from casppd.compilation import intrinsic, subroutine
-from casppd.derivatives.running.sines import ROUNDER
+from casppd.compilation import Lanes, intrinsic, subroutine
+from casppd.derivatives.running.sines import ROUNDER, scaled
+from casppd.derivatives.scalar import operations as ops
 from casppd.linalg.lanes import (
     WIDTH,
     add,
@@ -33,47 +34,74 @@ _power_of_two, _nearest_exponent = intrinsic("power_of_two"), intrinsic("nearest
 
 
 @subroutine
-def exponentials(values: Floats, source: int, target: int, count: int, is_tanh: bool) -> None:
-    one, rounder = broadcast(1.0), broadcast(ROUNDER)
-    for j in range(0, count, WIDTH):
-        given = load(values, source + j)
-        r = powers = add(given, given) if is_tanh else given
-        rounded = add(multiply(r, broadcast(1.0 / math.log(2.0))), rounder)
-        for part in LOG_2:
-            r = subtract_product(r, subtract(rounded, rounder), broadcast(part))
-        minus_r, series, scale = multiply(r, broadcast(-1.0)), broadcast(0.0), _power_of_two(rounded)
-        for k in range(len(EXP_TERMS)):
-            series = subtract_product(broadcast(EXP_TERMS[k]), minus_r, series)
-        excess = multiply(scale, subtract_product(r, multiply(r, minus_r), series))
-        if is_tanh:
-            less_one = add(excess, subtract(scale, one))
-            store(values, target + j, divide(less_one, add(less_one, broadcast(2.0))))
-        else:
-            store(values, target + j, add(excess, scale))
-        extreme = bits_not_below(powers, LARGEST_POWER)
-        while extreme:
-            k, extreme = lowest_bit(extreme), extreme & (extreme - 1)
-            values[target + j + k] = math.tanh(lane(given, k)) if is_tanh else math.exp(lane(given, k))
+def _split_exponential(x: Lanes) -> tuple[Lanes, Lanes]:
+    """exp(x) as a power of two and an excess over it, which keeps its digits where x is small."""
+    rounded = add(scaled(x, 1.0 / math.log(2.0)), broadcast(ROUNDER))
+    whole = subtract(rounded, broadcast(ROUNDER))
+    rest = x
+    for part in LOG_2:
+        rest = subtract_product(rest, whole, broadcast(part))
+    minus_rest = scaled(rest, -1.0)
+    series = broadcast(0.0)
+    for k in range(len(EXP_TERMS)):
+        series = subtract_product(broadcast(EXP_TERMS[k]), minus_rest, series)
+    power = _power_of_two(rounded)
+    return power, multiply(power, subtract_product(rest, multiply(rest, minus_rest), series))
 
 
 @subroutine
-def logarithms(values: Floats, source: int, target: int, count: int) -> None:
+def _exp(x: Lanes) -> Lanes:
+    power, excess = _split_exponential(x)
+    return add(excess, power)
+
+
+@subroutine
+def _tanh(x: Lanes) -> Lanes:
+    power, excess = _split_exponential(add(x, x))
+    less_one = add(excess, subtract(power, broadcast(1.0)))
+    return divide(less_one, add(less_one, broadcast(2.0)))
+
+
+@subroutine
+def _log(x: Lanes) -> Lanes:
     """log(m) = 2 atanh(s), with s = (m - 1) / (m + 1)."""
-    one, zero = broadcast(1.0), broadcast(0.0)
+    exponent = _nearest_exponent(x)
+    mantissa = multiply(x, _power_of_two(subtract(broadcast(ROUNDER), exponent)))
+    s = divide(subtract(mantissa, broadcast(1.0)), add(mantissa, broadcast(1.0)))
+    minus_square = subtract_product(broadcast(0.0), s, s)
+    series = broadcast(0.0)
+    for k in range(len(ATANH_TERMS)):
+        series = subtract_product(broadcast(ATANH_TERMS[k]), minus_square, series)
+    twice = add(s, s)
+    result = subtract_product(twice, twice, multiply(minus_square, series))
+    for part in (LOG_2[1], LOG_2[0]):
+        result = subtract_product(result, exponent, broadcast(-part))
+    return result
+
+
+@subroutine
+def _extreme_for_log(x: Lanes) -> int:
+    """A bit for each lane that is huge, tiny or negative."""
+    huge = bits_not_below(x, LARGEST_NUMBER)
+    tiny = ALL_LANES & ~bits_not_below(x, 1.0 / LARGEST_NUMBER)
+    negative = nonzero_bits(subtract(x, larger_magnitude(broadcast(0.0), x)))
+    return int(huge | tiny | negative)
+
+
+@subroutine
+def exponentials(op: int, values: Floats, source: int, target: int, count: int) -> None:
     for j in range(0, count, WIDTH):
         x = load(values, source + j)
-        exponent = _nearest_exponent(x)
-        mantissa = multiply(x, _power_of_two(subtract(broadcast(ROUNDER), exponent)))
-        s = divide(subtract(mantissa, one), add(mantissa, one))
-        minus_square, series, result = subtract_product(zero, s, s), zero, add(s, s)
-        for k in range(len(ATANH_TERMS)):
-            series = subtract_product(broadcast(ATANH_TERMS[k]), minus_square, series)
-        result = subtract_product(result, result, multiply(minus_square, series))
-        for part in (LOG_2[1], LOG_2[0]):
-            result = subtract_product(result, exponent, broadcast(-part))
-        store(values, target + j, result)
-        extreme = bits_not_below(x, LARGEST_NUMBER) | ALL_LANES & ~bits_not_below(x, 1.0 / LARGEST_NUMBER)
-        extreme |= nonzero_bits(subtract(x, larger_magnitude(zero, x)))
+        if op == ops.EXP:
+            store(values, target + j, _exp(x))
+            extreme = bits_not_below(x, LARGEST_POWER)
+        elif op == ops.TANH:
+            store(values, target + j, _tanh(x))
+            extreme = bits_not_below(x, LARGEST_POWER / 2)
+        else:
+            store(values, target + j, _log(x))
+            extreme = _extreme_for_log(x)
         while extreme:
-            k, extreme = lowest_bit(extreme), extreme & (extreme - 1)
-            values[target + j + k] = math.log(lane(x, k))
+            k = lowest_bit(extreme)
+            values[target + j + k] = ops.compute(op, lane(x, k), 0.0)
+            extreme -= 1 << k

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
-from casppd.arrays import Floats, Indices, IntegerTable
+from casppd.arrays import Floats, FloatTable, IndexTable, Indices, IntegerTable
 from casppd.compilation import subroutine, threaded_kernel
-from casppd.derivatives.running.assembler import FUSED, INSTRUCTION, NUMBERS
-from casppd.derivatives.running.exponentials import exponentials, logarithms
+from casppd.derivatives.running.assembler import FIRST, OPERATION, RESULT, SECOND, THIRD
+from casppd.derivatives.running.exponentials import exponentials
+from casppd.derivatives.running.fusing import FUSED
 from casppd.derivatives.running.sines import sines
 from casppd.derivatives.scalar import operations as ops
 from casppd.linalg.lanes import (
@@ -15,6 +16,7 @@ from casppd.linalg.lanes import (
     divide,
     load,
     multiply,
+    padded,
     square_root,
     store,
     sum_of_lanes,
@@ -22,7 +24,7 @@ from casppd.linalg.lanes import (
 )
 
 # The columns of a step. One without copies is a range of linear terms, not of instructions.
-BEGIN, END, COPIES, STRIDE, GATHER, SCATTER, OUTPUTS, STAGE = range(8)
+BEGIN, END, COPIES, STRIDE, GATHER, SCATTER, OUTPUTS, STAGE = COLUMNS = range(8)
 SHARED = 1 << 31  # marks a row of a scatter table in which all copies have the same place
 
 
@@ -30,8 +32,8 @@ class Code(NamedTuple):
     """A pattern's gather and scatter tables have a row for each input or output, a stride apart."""
 
     steps: IntegerTable
-    instructions: Indices
-    numbers: Floats
+    instructions: IndexTable
+    numbers: FloatTable
     tables: Floats
     gather: Indices
     scatter: Indices
@@ -46,75 +48,101 @@ def _cell(tables: Floats, place: int, x: float) -> float:
     low, high = 0, int(tables[place])
     while low < high:
         middle = (low + high) // 2
-        low, high = (middle + 1, high) if tables[place + 1 + middle] <= x else (low, middle)
+        if tables[place + 1 + middle] <= x:
+            low = middle + 1
+        else:
+            high = middle
     return float(low)
 
 
 @subroutine
-def _run_block(code: Code, step: int, source: Floats, w: Floats, stage: Floats, staged: int) -> None:
-    steps, instructions = code.steps, code.instructions
+def _run_block(code: Code, step: int, source: Floats, work: Floats, stage: Floats, staged: int) -> None:
+    """Each register is `width` entries of the work array. r, a, b and c are where the result and the operands begin."""
+    steps = code.steps
     copies = steps[step, COPIES]
-    width = (copies + WIDTH - 1) & -WIDTH
+    width = padded(copies)
     for k in range(steps[step, BEGIN], steps[step, END]):
-        at, number = INSTRUCTION * k, code.numbers[NUMBERS * k]
-        op, result, first = instructions[at], instructions[at + 1], instructions[at + 2]
-        r, a = result * width, first * width
-        b, c = instructions[at + 3] * width, instructions[at + 4] * width
+        instruction, number = code.instructions[k], code.numbers[k, 0]
+        op = instruction[OPERATION]
+        r, a = instruction[RESULT] * width, instruction[FIRST] * width
+        b, c = instruction[SECOND] * width, instruction[THIRD] * width
         if op == FUSED:
-            s, t = broadcast(number), broadcast(code.numbers[NUMBERS * k + 1])
+            s, t = broadcast(number), broadcast(code.numbers[k, 1])
             for j in range(0, width, WIDTH):
-                product = multiply(multiply(load(w, a + j), load(w, b + j)), s)
-                store(w, r + j, add(product, multiply(load(w, c + j), t)))
+                product = multiply(multiply(load(work, a + j), load(work, b + j)), s)
+                store(work, r + j, add(product, multiply(load(work, c + j), t)))
         elif op == ops.DIV:
             for j in range(0, width, WIDTH):
-                store(w, r + j, divide(load(w, a + j), load(w, b + j)))
+                store(work, r + j, divide(load(work, a + j), load(work, b + j)))
         elif op == ops.INV:
             for j in range(0, width, WIDTH):
-                store(w, r + j, divide(broadcast(1.0), load(w, a + j)))
+                store(work, r + j, divide(broadcast(1.0), load(work, a + j)))
         elif op == ops.SQRT:
             for j in range(0, width, WIDTH):
-                store(w, r + j, square_root(load(w, a + j)))
-        elif op == ops.SIN or op == ops.COS:
-            sines(w, a, r, width, op == ops.COS)
-        elif op == ops.EXP or op == ops.TANH:
-            exponentials(w, a, r, width, op == ops.TANH)
-        elif op == ops.LOG:
-            logarithms(w, a, r, width)
+                store(work, r + j, square_root(load(work, a + j)))
+        elif op == ops.SIN or op == ops.COS or op == ops.TAN:
+            sines(op, work, a, r, width)
+        elif op == ops.EXP or op == ops.TANH or op == ops.LOG:
+            exponentials(op, work, a, r, width)
         elif op == ops.IF_ELSE_ZERO:
             for j in range(0, width, WIDTH):
-                store(w, r + j, zero_unless(load(w, a + j), load(w, b + j)))
+                store(work, r + j, zero_unless(load(work, a + j), load(work, b + j)))
         elif op == ops.CONSTANT:
             for j in range(0, width, WIDTH):
-                store(w, r + j, broadcast(number))
+                store(work, r + j, broadcast(number))
         elif op == ops.OUTPUT:
             for j in range(0, width, WIDTH):
-                store(stage, staged + result * width + j, load(w, a + j))
+                store(stage, staged + r + j, load(work, a + j))
         elif op == ops.INPUT:
-            row = steps[step, GATHER] + first * steps[step, STRIDE]
+            row = steps[step, GATHER] + instruction[FIRST] * steps[step, STRIDE]
             for j in range(copies):
-                w[r + j] = source[code.gather[row + j]]
+                work[r + j] = source[code.gather[row + j]]
         elif op == ops.FETCH:
             for j in range(copies):
-                w[r + j] = code.tables[int(number + w[a + j])]
+                work[r + j] = code.tables[int(number + work[a + j])]
         elif op == ops.SEARCH:
             for j in range(copies):
-                w[r + j] = _cell(code.tables, int(number), w[a + j])
+                work[r + j] = _cell(code.tables, int(number), work[a + j])
         else:
             for j in range(copies):
-                w[r + j] = ops.compute(op, w[a + j], w[b + j])
+                work[r + j] = ops.compute(op, work[a + j], work[b + j])
 
 
 @subroutine
 def _total(values: Floats, first: int, count: int) -> float:
+    in_lanes = count - count % WIDTH
     parts, rest = broadcast(0.0), 0.0
-    for j in range(0, count & -WIDTH, WIDTH):
+    for j in range(0, in_lanes, WIDTH):
         parts = add(parts, load(values, first + j))
-    for j in range(count & -WIDTH, count):
+    for j in range(in_lanes, count):
         rest += values[first + j]
     return float(sum_of_lanes(parts)) + rest
 
 
-COMPUTE, ADD_UP = 1, 2
+@subroutine
+def _add_up_block(code: Code, step: int, stage: Floats, staged: int, target: Floats) -> None:
+    steps, copies = code.steps, code.steps[step, COPIES]
+    for output in range(steps[step, OUTPUTS]):
+        row = steps[step, SCATTER] + output * steps[step, STRIDE]
+        first = staged + output * padded(copies)
+        if code.scatter[row] & SHARED:
+            target[code.scatter[row] - SHARED] += _total(stage, first, copies)
+        else:
+            for j in range(copies):
+                target[code.scatter[row + j]] += stage[first + j]
+
+
+@subroutine
+def _add_linear_terms(code: Code, first: int, end: int, source: Floats, target: Floats) -> None:
+    total = 0.0
+    for k in range(first, end):
+        total += code.linear_weight[k] * source[code.linear_source[k]]
+        if k + 1 == end or code.linear_target[k + 1] != code.linear_target[k]:
+            target[code.linear_target[k]] += total
+            total = 0.0
+
+
+COMPUTE, ADD_UP, BOTH = 1, 2, 3
 
 
 @threaded_kernel
@@ -128,22 +156,13 @@ def run(
     """
     steps = code.steps
     for step in range(first, last):
-        copies, staged = steps[step, COPIES], 0 if duty == COMPUTE + ADD_UP else steps[step, STAGE]
-        if copies and duty & COMPUTE:
+        is_linear = steps[step, COPIES] == 0
+        staged = 0 if duty == BOTH else steps[step, STAGE]
+        if duty != ADD_UP and not is_linear:
             _run_block(code, step, source, work, stage, staged)
-        if not duty & ADD_UP:
+        if duty == COMPUTE:
             continue
-        for output in range(steps[step, OUTPUTS]):
-            row = steps[step, SCATTER] + output * steps[step, STRIDE]
-            if code.scatter[row] & SHARED:
-                target[code.scatter[row] - SHARED] += _total(stage, staged, copies)
-            else:
-                for j in range(copies):
-                    target[code.scatter[row + j]] += stage[staged + j]
-            staged += (copies + WIDTH - 1) & -WIDTH
-        total, end = 0.0, steps[step, END]
-        for k in range(end if copies else steps[step, BEGIN], end):
-            total += code.linear_weight[k] * source[code.linear_source[k]]
-            if k + 1 == end or code.linear_target[k + 1] != code.linear_target[k]:
-                target[code.linear_target[k]] += total
-                total = 0.0
+        if is_linear:
+            _add_linear_terms(code, steps[step, BEGIN], steps[step, END], source, target)
+        else:
+            _add_up_block(code, step, stage, staged, target)

@@ -1,14 +1,16 @@
-"""Sines and cosines in SIMD lanes, to two units of rounding. The C library takes five times as long, one by one."""
+"""sin, cos and tan in SIMD lanes, to a few units of rounding. The C library takes five times as long, one by one."""
 
 import math
 
 from casppd.arrays import Floats
-from casppd.compilation import subroutine
+from casppd.compilation import Lanes, subroutine
+from casppd.derivatives.scalar import operations as ops
 from casppd.linalg.lanes import (
     WIDTH,
     add,
     bits_not_below,
     broadcast,
+    divide,
     lane,
     load,
     lowest_bit,
@@ -28,28 +30,69 @@ COSINE_TERMS = tuple(1.0 / math.factorial(power) for power in range(16, 1, -2))
 
 
 @subroutine
-def sines(values: Floats, source: int, target: int, count: int, is_cosine: bool) -> None:
-    one, rounder = broadcast(1.0), broadcast(ROUNDER)
+def scaled(x: Lanes, factor: float) -> Lanes:
+    return multiply(x, broadcast(factor))
+
+
+@subroutine
+def _nearest_whole(x: Lanes) -> Lanes:
+    return subtract(add(x, broadcast(ROUNDER)), broadcast(ROUNDER))
+
+
+@subroutine
+def _half(whole: Lanes) -> Lanes:
+    """Rounded down."""
+    return _nearest_whole(subtract(scaled(whole, 0.5), broadcast(0.25)))
+
+
+@subroutine
+def _parity(whole: Lanes) -> Lanes:
+    """1 where the number is odd, and 0 where it is even."""
+    return subtract_product(whole, _half(whole), broadcast(2.0))
+
+
+@subroutine
+def _choose(bit: Lanes, if_one: Lanes, if_zero: Lanes) -> Lanes:
+    """As a difference, which keeps the sign of a zero."""
+    is_zero = subtract(broadcast(1.0), bit)
+    return subtract(zero_unless(is_zero, if_zero), zero_unless(bit, scaled(if_one, -1.0)))
+
+
+@subroutine
+def _sine_and_cosine(rest: Lanes) -> tuple[Lanes, Lanes]:
+    square = multiply(rest, rest)
+    sine = cosine = broadcast(0.0)
+    for k in range(len(SINE_TERMS)):
+        sine = subtract_product(broadcast(SINE_TERMS[k]), square, sine)
+        cosine = subtract_product(broadcast(COSINE_TERMS[k]), square, cosine)
+    one = broadcast(1.0)
+    return multiply(rest, subtract_product(one, square, sine)), subtract_product(one, square, cosine)
+
+
+@subroutine
+def _of_moderate_angles(op: int, angles: Lanes) -> Lanes:
+    """Each is a whole number of quarter turns and a rest. An odd number swaps the sine and the cosine."""
+    turns = _nearest_whole(scaled(angles, 2.0 / math.pi))
+    rest = angles
+    for part in QUARTER_TURN:
+        rest = subtract_product(rest, turns, broadcast(part))
+    sine, cosine = _sine_and_cosine(rest)
+    if op == ops.TAN:
+        is_odd = _parity(turns)
+        return divide(_choose(is_odd, scaled(cosine, -1.0), sine), _choose(is_odd, sine, cosine))
+    if op == ops.COS:
+        turns = add(turns, broadcast(1.0))
+    sign = subtract_product(broadcast(1.0), _parity(_half(turns)), broadcast(2.0))
+    return multiply(_choose(_parity(turns), cosine, sine), sign)
+
+
+@subroutine
+def sines(op: int, values: Floats, source: int, target: int, count: int) -> None:
     for j in range(0, count, WIDTH):
-        x = angles = load(values, source + j)
-        turns = subtract(add(multiply(x, broadcast(2.0 / math.pi)), rounder), rounder)
-        for part in QUARTER_TURN:
-            x = subtract_product(x, turns, broadcast(part))
-        square, sine, cosine = multiply(x, x), broadcast(0.0), broadcast(0.0)
-        for k in range(len(SINE_TERMS)):
-            sine = subtract_product(broadcast(SINE_TERMS[k]), square, sine)
-            cosine = subtract_product(broadcast(COSINE_TERMS[k]), square, cosine)
-        sine, cosine = multiply(x, subtract_product(one, square, sine)), subtract_product(one, square, cosine)
-        # With turns = 2 halves + odd, an odd one swaps the two series, and an odd half changes the sign.
-        turns = add(turns, broadcast(1.0 if is_cosine else 0.0))
-        halves = subtract(add(subtract_product(broadcast(-0.25), turns, broadcast(-0.5)), rounder), rounder)
-        odd = subtract_product(turns, halves, broadcast(2.0))
-        flips = subtract_product(
-            halves, subtract(add(multiply(halves, broadcast(0.5)), rounder), rounder), broadcast(2.0)
-        )
-        chosen = subtract(zero_unless(subtract(one, odd), sine), zero_unless(odd, multiply(cosine, broadcast(-1.0))))
-        store(values, target + j, multiply(chosen, subtract_product(one, multiply(flips, flips), broadcast(2.0))))
+        angles = load(values, source + j)
+        store(values, target + j, _of_moderate_angles(op, angles))
         large = bits_not_below(angles, LARGEST_ANGLE)
         while large:
-            k, large = lowest_bit(large), large & (large - 1)
-            values[target + j + k] = math.cos(lane(angles, k)) if is_cosine else math.sin(lane(angles, k))
+            k = lowest_bit(large)
+            values[target + j + k] = ops.compute(op, lane(angles, k), 0.0)
+            large -= 1 << k

@@ -51,7 +51,12 @@ def _same_as(out: Graph, op: int, a: int, b: int) -> int:
 @subroutine
 def _add_node(out: Graph, size: int, op: int, a: int, b: int, value: float, table: Indices) -> int:
     """Return the node that computes this: one that exists, or the new one, `size`."""
-    if op > ops.CONSTANT:
+    if op == ops.TERM:
+        if value == 0.0:
+            return a
+        if out.op[a] == ops.CONSTANT and out.op[b] == ops.CONSTANT:
+            op, a, b, value = ops.CONSTANT, 0, 0, out.value[a] + value * out.value[b]
+    elif op > ops.CONSTANT:
         same = _same_as(out, op, a, b)
         if same >= 0:
             return same
@@ -122,6 +127,14 @@ def find_degrees(graph: Graph, degree: Flags) -> None:
             degree[node] = min(a + b, SMOOTH) if op == ops.MUL or op == ops.SQ else SMOOTH
 
 
+@kernel
+def _chain_sums(targets: Integers, first_node: int, before: Indices, totals: Integers) -> None:
+    """Each new node adds a term to its target's total so far."""
+    for k in range(len(targets)):
+        before[k] = totals[targets[k]]
+        totals[targets[k]] = first_node + k
+
+
 class Writer:
     """Collects nodes, many at a time. A node may be promised first and defined later."""
 
@@ -147,15 +160,13 @@ class Writer:
     def define(self, promised: Any, operands: Any, op: Any = ops.ASSIGN, value: Any = 0.0) -> None:
         self._definitions.append((promised, op, operands, value))
 
-    def sums(self, start: Integers, terms: Integers, targets: Integers) -> Integers:
-        """start[k] plus the terms whose target is k; equal targets are adjacent."""
+    def sums(self, start: Integers, terms: Integers, targets: Integers, weights: Floats | None = None) -> Integers:
+        """start[k] plus the terms whose target is k."""
         if not len(terms):
             return start
-        is_first = np.diff(targets, prepend=-1) != 0
-        before = np.arange(self.size - 1, self.size - 1 + len(terms))
-        before[is_first] = start[targets[is_first]]
-        is_last, totals = np.append(is_first[1:], True), start.copy()
-        totals[targets[is_last]] = self.add(len(terms), ops.ADD, before, terms)[is_last]
+        before, totals = np.empty(len(terms), np.uint32), start.astype(np.int64)
+        _chain_sums(targets, self.size, before, totals)
+        self.add(len(terms), ops.ADD if weights is None else ops.TERM, before, terms, weights)
         return totals
 
     def copies(self, graph: Graph, arguments: Any) -> Any:

@@ -13,20 +13,21 @@ from casppd.compilation import intrinsic, kernel, subroutine
 
 # Leaves. An input is a variable or a parameter; only the code of a pattern tells them apart.
 INPUT, PARAMETER, CONSTANT = range(3)
-# Linear, or so if one operand is constant. PRODUCT marks an entry of a product with a large constant matrix.
-ASSIGN, PRODUCT, ADD, SUB, NEG, TWICE, MUL, DIV = range(3, 11)
+# Linear, or so if one operand is constant. An entry of a product with a large constant matrix is a chain of TERMs, each
+# a + value * b, whose end PRODUCT marks. These two are always peeled, and never part of a pattern.
+ASSIGN, PRODUCT, TERM, ADD, SUB, NEG, TWICE, MUL, DIV = range(3, 12)
 # Smooth.
-SQ, INV, SQRT, EXP, LOG, POW, CONSTPOW, SIN, COS, TAN, ASIN, ACOS, ATAN, ATAN2 = range(11, 25)
-SINH, COSH, TANH, ASINH, ACOSH, ATANH, ERF, ERFINV, LOG1P, EXPM1, HYPOT = range(25, 36)
+SQ, INV, SQRT, EXP, LOG, POW, CONSTPOW, SIN, COS, TAN, ASIN, ACOS, ATAN, ATAN2 = range(12, 26)
+SINH, COSH, TANH, ASINH, ACOSH, ATANH, ERF, ERFINV, LOG1P, EXPM1, HYPOT = range(26, 37)
 # With kinks or jumps.
-LT, LE, EQ, NE, NOT, AND, OR, FLOOR, CEIL, FMOD, REMAINDER = range(36, 47)
-FABS, SIGN, COPYSIGN, FMIN, FMAX, IF_ELSE_ZERO = range(47, 53)
+LT, LE, EQ, NE, NOT, AND, OR, FLOOR, CEIL, FMOD, REMAINDER = range(37, 48)
+FABS, SIGN, COPYSIGN, FMIN, FMAX, IF_ELSE_ZERO = range(48, 54)
 # Not differentiated: a copy, the cell of a table's grid, an entry of a table. The node's value locates the table.
-FREEZE, SEARCH, FETCH = range(53, 56)
+FREEZE, SEARCH, FETCH = range(54, 57)
 # A call of a macro: ARGUMENT(earlier arguments, next one), CALL(arguments), RESULT(call).
 # The node's value numbers the macro or the result.
-ARGUMENT, CALL, RESULT = range(56, 59)
-OUTPUT, UNKNOWN = 59, 60
+ARGUMENT, CALL, RESULT = range(57, 60)
+OUTPUT, UNKNOWN = 60, 61
 
 _SHARED_WITH_CASADI = """ASSIGN ADD SUB NEG TWICE MUL DIV SQ INV SQRT EXP LOG POW CONSTPOW SIN COS TAN ASIN ACOS ATAN
 ATAN2 SINH COSH TANH ASINH ACOSH ATANH ERF ERFINV LOG1P EXPM1 HYPOT LT LE EQ NE NOT AND OR FLOOR CEIL FMOD REMAINDER

@@ -8,8 +8,8 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats
+from casppd.derivatives.reading.dm_memory import to_matrices
 from casppd.engine.engine import Solution
-from casppd.frontend.calling.dm_memory import to_matrices
 from casppd.frontend.calling.runner import Runner
 from casppd.problem.arguments import Arguments
 

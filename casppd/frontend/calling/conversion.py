@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats, filled
-from casppd.frontend.calling.dm_memory import from_dense, from_matrix
+from casppd.derivatives.reading.dm_memory import from_matrix, nonzeros_of
 from casppd.problem.arguments import Arguments, BadArgument
 
 DEFAULTS = {name: ca.nlpsol_default_in(k) for k, name in enumerate(Arguments._fields)}
@@ -55,7 +55,7 @@ def as_arguments(given: dict[str, Any], shapes: list[tuple[int, int]], empty_is_
         elif type(value) is list and len(value) == size and set(map(type, value)) <= {int, float}:
             vector = np.array(value, float)
         elif type(value) is ca.DM and value.size() == shape:
-            vector = from_dense(value, size)
+            vector = nonzeros_of(value, size)
         if vector is None:
             vector = _as_vector(name, value, shape, empty_is_zero)
         if vector is None:

@@ -17,11 +17,11 @@ from casppd.derivatives.choice import make_functions
 from casppd.derivatives.expressions import Expressions, as_importer, read_with_shape
 from casppd.derivatives.functions import Functions
 from casppd.derivatives.named import SIGNATURES, NamedFunctions
+from casppd.derivatives.reading.dm_memory import to_matrices
 from casppd.derivatives.whole import DerivativeOptions
 from casppd.engine.diagnosis import Diagnosis
 from casppd.engine.engine import Engine, Result, Solution
 from casppd.frontend.calling import report
-from casppd.frontend.calling.dm_memory import to_matrices
 from casppd.frontend.calling.report import LOG_LEVEL, SUMMARY_LEVEL
 from casppd.frontend.calling.watcher import IterationHook, Watcher
 from casppd.frontend.options.reading import JIT, read_options

@@ -45,12 +45,6 @@ def predicted_tau(product: float, predicted: float) -> float:
     return product * min(1.0, predicted / product) ** MEHROTRAS_POWER
 
 
-@kernel
-def tau_for_gain(product: float, gain: float) -> float:
-    """`gain` is what is still to be made, for each bound, by meeting the rows or by lowering the objective."""
-    return min(LARGEST_RISE * product, GAIN_SHARE * gain)
-
-
 @record
 class Barrier:
     """For each step, call `prepare`, aim the predictor at `least`, and then call `choose`."""
@@ -85,6 +79,6 @@ class Barrier:
     def choose(self, product: float, predicted: float, blocked_gain: float) -> float:
         """`blocked_gain` is the part of the predictor's gain that the bounds do not allow."""
         fall = min(self.tau, predicted_tau(product, predicted))
-        rise = min(LARGEST_TAU, tau_for_gain(max(self.tau, product), blocked_gain))
+        rise = min(LARGEST_TAU, LARGEST_RISE * max(self.tau, product), GAIN_SHARE * blocked_gain)
         self.tau = max(self.least, fall, rise)
         return self.tau

@@ -6,8 +6,7 @@ import numpy as np
 
 from casppd.arrays import NOISE
 from casppd.compilation import kernel, subroutine
-from casppd.solver.inner.barrier import FINAL_TAU, predicted_tau, tau_for_gain
-from casppd.solver.inner.convexify import FAST_GROWTH
+from casppd.solver.inner.barrier import predicted_tau
 from casppd.solver.inner.moves import Move
 from casppd.solver.inner.subproblem import Subproblem
 from casppd.solver.state.form import Form
@@ -18,7 +17,6 @@ CENTRED_GRADIENT = 0.25  # line 3
 CENTRING_GROWTH = 10.0  # of nu, until line 3 holds
 CENTRING_STEPS = 10  # line 6
 PATIENCE = 5  # steps at the final tau without progress, which mean that rounding has the last word
-SMALLEST_DUAL_SHIFT = 1e-19
 DAMPINGS = (1e-14, 1e-11, NOISE)
 SHORT_STEP = 0.1
 HARMFUL_CORRECTION = 0.5  # of the predictor's length
@@ -66,10 +64,7 @@ def _predict_and_correct(subproblem: Subproblem, nu: float) -> Move | None:
     affine = subproblem.aim(tau, 0.0)
     if affine is None:
         return None
-    target = max(tau, predicted_tau(nu, affine.mean_product))
-    if subproblem.dual_shift:
-        target = max(target, tau_for_gain(nu, subproblem.cost_of_violation(affine)))
-    return corrected(subproblem, target, margin, affine)
+    return corrected(subproblem, max(tau, predicted_tau(nu, affine.mean_product)), margin, affine)
 
 
 @subroutine
@@ -101,32 +96,23 @@ def factorise_convex(subproblem: Subproblem) -> bool:
 def follow_path(subproblem: Subproblem, tolerance: float, most_steps: int) -> bool:
     """Lines 10 to 24: drive F_tau to zero. False if the subproblem turns out not to be convex."""
     tau = subproblem.stage.tau
-    best, idle, promised = math.inf, 0, math.inf
-    factorised = math.inf
+    best, idle = math.inf, 0
     for step in range(most_steps):
         subproblem.linearise()
         dual, primal, centrality, nu = subproblem.residuals(tau)
         error = max(dual, primal, centrality * tolerance / min(tolerance, tau))
-        # A dual shift that keeps the rows from gaining half of what the step promised is too large.
-        if subproblem.dual_shift > SMALLEST_DUAL_SHIFT and primal > max(promised, FINAL_TAU * tolerance):
-            subproblem.dual_shift /= FAST_GROWTH
-            subproblem.load_diagonal()
-            idle, best = 0, math.inf
         arrived = centrality <= max(tau * OFF_CENTRE, min(tolerance, tau))
-        is_inconsistent = 0.0 < subproblem.dual_shift <= SMALLEST_DUAL_SHIFT and primal > max(promised, tolerance)
-        idle = idle + 1 if (arrived or is_inconsistent) and error > OFF_CENTRE * best else 0
+        idle = idle + 1 if arrived and error > OFF_CENTRE * best else 0
         best = min(best, error)
         if step > 0 and (error <= tolerance or idle == PATIENCE):
             break
-        # Without bounds, only the dual shift changes the matrix.
-        if (len(subproblem.inner.gap) or subproblem.dual_shift != factorised) and not factorise_convex(subproblem):
+        # Without bounds, the matrix stays as it is.
+        if (step == 0 or len(subproblem.inner.gap)) and not factorise_convex(subproblem):
             return False
-        factorised = subproblem.dual_shift
         move = subproblem.aim(tau, margin_for(nu)) if arrived else _predict_and_correct(subproblem, nu)
         move = subproblem.refined(move)
         if move is None:
             return False
         alpha = min(move.primal, move.dual)
         subproblem.advance(move, alpha, alpha)
-        promised = (1.0 - alpha / 2) * primal
     return True

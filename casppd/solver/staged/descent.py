@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from casppd.arrays import NOISE, largest
 from casppd.compilation import kernel, record, subroutine
-from casppd.solver.inner.barrier import FIRST_TAU, Barrier
+from casppd.solver.inner.barrier import FIRST_TAU, GAIN, Barrier
 from casppd.solver.inner.convexify import FAST_GROWTH, FIRST_SHIFT, Convexifier
 from casppd.solver.inner.moves import BAND, Move
 from casppd.solver.inner.path_following import SHORT_STEP, corrected, margin_for
@@ -225,10 +225,26 @@ class Descent:
             if count == 0:
                 better = self.subproblem.correct(tau, margin, move, math.sqrt(move.primal * move.dual))
             else:
-                primal = min(1.0, STRETCH * move.primal + REACH)
-                dual = min(1.0, STRETCH * move.dual + REACH)
-                better = self.subproblem.recentre(tau, margin, move, primal, dual)
+                better = self._recentre(move, tau, margin)
             if better is None or better.primal * better.dual < move.primal * move.dual:
                 return move, count > 0
             move = better
         return move, True
+
+    @subroutine
+    def _recentre(self, move: Move, tau: float, margin: float) -> Move | None:
+        primal = min(1.0, STRETCH * move.primal + REACH)
+        dual = min(1.0, STRETCH * move.dual + REACH)
+        return self.subproblem.recentre(tau, margin, move, primal, dual)
+
+    @kernel
+    def recentred(self, move: Move, tau: float, margin: float) -> Move:
+        """A move that has had its first corrector, with further ones while it is short and they lengthen it."""
+        for _ in range(1, self._most_correctors):
+            if min(move.primal, move.dual) >= LONG_STEP:
+                break
+            better = self._recentre(move, tau, margin)
+            if better is None or GAIN * better.primal * better.dual < move.primal * move.dual:
+                break
+            move = better
+        return move

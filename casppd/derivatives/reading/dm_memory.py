@@ -47,7 +47,7 @@ def to_matrices(vectors: Iterable[Floats], likes: Iterable[ca.DM]) -> list[ca.DM
     return matrices
 
 
-def from_dense(matrix: ca.DM, size: int) -> Floats | None:
+def nonzeros_of(matrix: ca.DM, size: int) -> Floats | None:
     """Its non-zeros, if it has `size` of them and they can be copied."""
     values, offset = np.empty(size), _vector_offset()
     return values if offset is not None and _copy(int(matrix.this) + offset, values, False) else None
@@ -55,5 +55,5 @@ def from_dense(matrix: ca.DM, size: int) -> Floats | None:
 
 def from_matrix(matrix: ca.DM, size: int) -> Floats:
     """All its `size` elements, by columns."""
-    values = from_dense(matrix, size)
+    values = nonzeros_of(matrix, size)
     return np.fromiter(matrix.elements(), float, size) if values is None else values

@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from casppd.frontend.calling import dm_memory
+from casppd.derivatives.reading import dm_memory
 
 
 @pytest.fixture(params=["direct", "refused"])
