@@ -38,6 +38,27 @@ def filled(size: int, value: float) -> Floats:
     return values
 
 
+class Scratch:
+    """Hands out arrays. After `hand_over`, the next user gets the same memory as far as it lasts."""
+
+    def __init__(self) -> None:
+        self._taken: list[Floats] = []
+        self._free: list[Floats] | None = None
+
+    def take(self, size: int) -> Floats:
+        if self._free is None:
+            self._taken.append(np.empty(size))
+            return self._taken[-1]
+        for k, free in enumerate(self._free):
+            if len(free) >= size:
+                self._free[k] = free[size:]
+                return free[:size]
+        return np.empty(size)
+
+    def hand_over(self) -> None:
+        self._free = sorted(self._taken, key=len)
+
+
 @subroutine
 def copy(source: Floats, out: Floats) -> None:
     for k in range(len(source)):

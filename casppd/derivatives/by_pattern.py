@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.arrays import Flags, Floats, Indices, Integers, as_indices, copy, fill
+from casppd.arrays import Flags, Floats, Indices, Integers, as_indices, fill
 from casppd.compilation import kernel, record, subroutine
 from casppd.derivatives.degrees import column_degrees
 from casppd.derivatives.evaluator import Evaluator
@@ -16,7 +16,7 @@ from casppd.derivatives.patterns.pieces import Terms
 from casppd.derivatives.patterns.search import Decomposition
 from casppd.derivatives.running.chain import Chain, DenseHessian
 from casppd.derivatives.running.program import Program
-from casppd.derivatives.running.schedule import Inputs, Job
+from casppd.derivatives.running.schedule import Inputs, Job, with_shared_rows_marked
 from casppd.derivatives.running.squares import Squares, entries_of_squares
 from casppd.derivatives.scalar.graph import AFFINE, QUADRATIC
 from casppd.linalg.crew import Crew
@@ -51,7 +51,8 @@ class PatternFunctions(Functions):
     _weights: Floats  # the patterns' own first and then second derivatives
     _own_first: Floats
     _own_second: Floats
-    _linear_jacobian: Floats
+    _linear_slots: Indices  # of the linear terms that vary, in the first derivatives
+    _linear_slopes: Floats
     _first_program: Program
     _second_program: Program
     _squares: Squares | None
@@ -90,10 +91,16 @@ class PatternFunctions(Functions):
         end = 2 * size
         for pattern in self._parts.patterns:
             own = np.arange(end, end + pattern.constants.size, dtype=np.uint32)
-            blocks = (pattern.variables, pattern.parameters, own, pattern.rows + np.uint32(size))
-            tables += [block.ravel() for block in blocks]
             end += len(own)
-            self._gather_starts.append(self._gather_starts[-1] + sum(block.size for block in blocks))
+            blocks = (
+                pattern.variables,
+                pattern.parameters,
+                own.reshape(-1, pattern.copies),
+                pattern.rows + np.uint32(size),
+            )
+            table = np.concatenate(blocks)
+            tables.append(table.ravel() if pattern.opaque else with_shared_rows_marked(table))
+            self._gather_starts.append(self._gather_starts[-1] + table.size)
         source = np.concatenate([np.zeros(2 * size), *(pattern.constants.ravel() for pattern in self._parts.patterns)])
         return Inputs(source, np.concatenate(tables), np.array(self._parts.tables, float))
 
@@ -148,11 +155,10 @@ class PatternFunctions(Functions):
         except RuntimeError as error:
             raise NotDifferentiable from error
         linear = parts.linear.row[varying], parts.linear.node[varying]
-        first, (_, linear_slots, *self._first_slots) = merge([gradient, linear, *entries], self._size)
+        first, (_, linear_slots, *first_slots) = merge([gradient, linear, *entries], self._size)
         del entries, linear
-        self._linear_jacobian = np.bincount(linear_slots, parts.linear.weight[varying], len(first.row)).astype(
-            float, copy=False
-        )
+        self._linear_slots = linear_slots.copy()
+        self._linear_slopes = parts.linear.weight if varying.all() else parts.linear.weight[varying]
         second, second_slots = (self._second_entries() if exact_hessian else None) or (None, [])
 
         self._chain = None
@@ -175,7 +181,8 @@ class PatternFunctions(Functions):
         end = int(np.searchsorted(first.row, objective + 1 + self.m))
         self.gradient, self.jacobian = first_values[:n], first_values[n:end]
         self.jacobian_row, self.jacobian_column = first.row[n:end] - np.uint32(objective + 1), first.column[n:end]
-        self._first_program = Program(self._inputs, self._own_first, self._jobs(JACOBIAN, self._first_slots))
+        self._first_program = Program(self._inputs, self._own_first, self._jobs(JACOBIAN, first_slots))
+        self._simple_rows = self._find_simple_rows(first_slots)
         self.first = Evaluator(self._run_first, [self.gradient, self.jacobian])
         if second is None:
             self._go_without_hessian()
@@ -204,8 +211,14 @@ class PatternFunctions(Functions):
             program.run()
 
     @kernel
+    def _load_linear_slopes(self) -> None:
+        fill(self._own_first, 0.0)
+        for k, slot in enumerate(self._linear_slots):
+            self._own_first[slot] += self._linear_slopes[k]
+
+    @kernel
     def _run_jacobian(self, program: Program) -> None:
-        copy(self._linear_jacobian, self._own_first)
+        self._load_linear_slopes()
         self._run_shared(program)
         if self._chain is not None:
             self._chain.update_jacobian(self._weights)
@@ -245,7 +258,7 @@ class PatternFunctions(Functions):
 
     def constant_slopes(self) -> Floats:
         """Those of the linear terms. The result holds until the Jacobian is next evaluated."""
-        self._own_first[:] = self._linear_jacobian
+        self._load_linear_slopes()
         if self._chain is not None:
             self._chain.update_jacobian(self._weights)
         self.first.current = False
@@ -274,6 +287,9 @@ class PatternFunctions(Functions):
         program.run()
 
     def simple_rows(self) -> tuple[Integers, Evaluator | None]:
+        return self._simple_rows
+
+    def _find_simple_rows(self, first_slots: list[Indices]) -> tuple[Integers, Evaluator | None]:
         rows = self._single_entry_rows()
         rows = rows[self.degrees()[1 + rows] <= AFFINE]
         if not len(rows):
@@ -285,7 +301,7 @@ class PatternFunctions(Functions):
         )
         chosen = [bool(needed[pattern.rows].any()) for pattern in self._parts.patterns]
         values = self._values_program(chosen, needed)
-        slopes = Program(self._inputs, self._own_first, self._jobs(JACOBIAN, self._first_slots, chosen))
+        slopes = Program(self._inputs, self._own_first, self._jobs(JACOBIAN, first_slots, chosen))
         entry = np.zeros(self.m, np.int64)
         entry[self.jacobian_row] = np.arange(len(self.jacobian))
         simple = _SimpleRows(as_indices(rows), as_indices(entry[rows]), np.zeros(len(rows)), np.zeros(len(rows)))

@@ -10,15 +10,16 @@ from casppd.derivatives.by_pattern import NotDifferentiable, PatternFunctions
 from casppd.derivatives.expressions import Expressions, expanded
 from casppd.derivatives.functions import Functions
 from casppd.derivatives.patterns.search import decompose
-from casppd.derivatives.reading.macros import Opaque, Subgraph, called_by, work_of
+from casppd.derivatives.reading.macros import Macro, Opaque, Subgraph, called_by, work_of
 from casppd.derivatives.reading.matrices import TooLarge
 from casppd.derivatives.reading.reader import MANY_CALLS, Reader
-from casppd.derivatives.reading.survey import Survey
+from casppd.derivatives.reading.survey import Survey, expands_faithfully
 from casppd.derivatives.scalar import operations as ops
+from casppd.derivatives.scalar.graph import Graph, most_coupled
 from casppd.derivatives.whole import DerivativeOptions, WholeFunctions
 
 SMALL_MODEL = 800  # operations, which CasADi differentiates in the time that the search for patterns takes
-SMALL_BULK = 40_000  # the same of the operations times the variables, by which a dense Hessian grows
+MOST_COUPLED = 40  # variables in one nonlinear operation of a small model; CasADi is slow to form a dense Hessian
 
 
 class PatternWarning(UserWarning):
@@ -30,9 +31,21 @@ class _LeftToCasadi(Exception):
         self.reason, self.expand, self.may_expand = reason, expand, may_expand
 
 
-def _is_small(function: ca.Function, survey: Survey) -> bool:
-    size = survey.scalar_size(function)
-    return size <= SMALL_MODEL and size * function.nnz_in(0) <= SMALL_BULK and not function.find_functions()
+def _is_plainly_small(function: ca.Function, survey: Survey) -> bool:
+    """So that its graph need not be read."""
+    if function.nnz_in(0) > MOST_COUPLED or survey.scalar_size(function) > SMALL_MODEL:
+        return False
+    return not function.find_functions() and expands_faithfully(function)
+
+
+def _has_little_for_patterns(graph: Graph, macros: list[Macro]) -> bool:
+    """Few operations, no node that patterns evaluate better, and too few calls of a solver to share among threads."""
+    if not all(isinstance(macro, Opaque | Subgraph) for macro in macros):
+        return False
+    solvers = [k for k, macro in enumerate(macros) if isinstance(macro, Opaque) and macro.is_worth_threads]
+    if solvers and np.isin(graph.value[graph.op == ops.CALL], solvers).sum() >= MANY_CALLS:
+        return False
+    return work_of(graph, macros) + graph.inputs <= SMALL_MODEL
 
 
 def _from_graph(expressions: Expressions, is_forced: bool, exact_hessian: bool) -> Functions:
@@ -40,7 +53,7 @@ def _from_graph(expressions: Expressions, is_forced: bool, exact_hessian: bool) 
     reader = Reader()
     is_scalar = isinstance(expressions.x, ca.SX)
     function = expressions.function(options={"live_variables": False} if is_scalar else None)
-    if is_scalar and not is_forced and _is_small(function, reader.survey):
+    if not is_forced and _is_plainly_small(function, reader.survey):
         raise _LeftToCasadi("the model is small", expand=True)
     try:
         graph = reader.read(function, is_readable=is_scalar)
@@ -48,15 +61,12 @@ def _from_graph(expressions: Expressions, is_forced: bool, exact_hessian: bool) 
         raise _LeftToCasadi(f"{error} is too large to write out", expand=False, may_expand=False) from None
     if not is_forced and (matrices := by_matrices(graph, expressions.x.numel(), exact_hessian, expressions)):
         return matrices
-    called = called_by(graph, reader.macros)
-    slow = list(dict.fromkeys(macro.name for macro in called if isinstance(macro, Opaque)))
-    is_plain = all(isinstance(macro, Opaque | Subgraph) for macro in reader.macros)
-    solvers = [k for k, macro in enumerate(reader.macros) if isinstance(macro, Opaque) and macro.is_worth_threads]
-    is_plain &= np.isin(graph.value[graph.op == ops.CALL], solvers).sum() < MANY_CALLS if solvers else True
-    work = work_of(graph, reader.macros) + graph.inputs
-    is_small = work <= SMALL_MODEL and (bool(slow) or work * expressions.x.numel() <= SMALL_BULK)
-    if not is_forced and is_plain and is_small:
-        raise _LeftToCasadi(f"the work is in {', '.join(slow)}" if slow else "the model is small", expand=not slow)
+    slow = list(dict.fromkeys(macro.name for macro in called_by(graph, reader.macros) if isinstance(macro, Opaque)))
+    if not is_forced and _has_little_for_patterns(graph, reader.macros):
+        if slow:
+            raise _LeftToCasadi(f"the work is in {', '.join(slow)}", expand=False)
+        if most_coupled(graph, expressions.x.numel()) <= MOST_COUPLED:
+            raise _LeftToCasadi("the model is small", expand=True)
     parts = decompose(graph, expressions.x.numel(), reader.macros)
     del graph, function
     try:

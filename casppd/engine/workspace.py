@@ -30,8 +30,9 @@ class Workspace:
     ) -> None:
         is_staged = settings.method == "staged"
         self.form = form = StandardForm(functions, layout, limits, settings, regulariser)
-        self.monitor = Monitor(settings, form.new_point())
-        self._scaler = Scaler(form, self.monitor, functions.m, is_staged)
+        self._scaler = Scaler(form, functions.m, is_staged)
+        form.scratch.hand_over()
+        self.monitor = Monitor(settings, form.scratch_point())
         self._staged = StagedMethod(form, self.monitor) if is_staged else None
         self._has_helpers = settings.threads > 1
 
@@ -39,7 +40,7 @@ class Workspace:
     def prepare(self, arguments: Arguments) -> None:
         """Bring the problem into its scaled form. The monitor has begun."""
         self.form.begin(arguments)
-        self._is_defined = self._scaler.scale()
+        self._is_defined = self._scaler.scale(self.monitor)
         self.form.has_helpers = self._has_helpers
 
     @kernel

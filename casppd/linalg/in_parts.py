@@ -9,6 +9,7 @@ from casppd.arrays import Floats, Indices
 from casppd.compilation import kernel, threaded_kernel
 from casppd.linalg import blas
 from casppd.linalg.crew import ALONE, Crew
+from casppd.linalg.lanes import aligned_zeros
 from casppd.linalg.memory import NOTHING, Budget, Room, Workspace, add_needs
 from casppd.linalg.multifrontal import (
     SINGULAR,
@@ -77,7 +78,7 @@ class InParts:
         self.rooms: dict[Part, Room] = {}
         for part in (part for root in cut(tree) for part in root):
             before = add_needs(tree, part.before.start, part.before.stop, NOTHING)
-            self.rooms[part] = Room(add_needs(tree, part.after.start, part.after.stop, before))
+            self.rooms[part] = Room(add_needs(tree, part.after.start, part.after.stop, before), len(source.diagonal))
         self._waves: list[list[Part]] = [[] for _ in range(1 + max(part.level for part in self.rooms))]
         for part in sorted(self.rooms, key=lambda part: -part.work):
             self._waves[part.level].append(part)
@@ -100,7 +101,9 @@ class InParts:
         return run(self._source, part.after.start, part.after.stop, *arguments)
 
     def factorise(self, threshold: float, crew: Crew) -> int:
-        self._workspaces += [Workspace(*self._shape) for _ in range(crew.threads - len(self._workspaces))]
+        self._workspaces += [
+            Workspace(*self._shape, is_for_parts=True) for _ in range(crew.threads - len(self._workspaces))
+        ]
         passed: dict[Part, tuple[Indices, Floats]] = {}
 
         def do(part: Part, worker: int) -> None:
@@ -120,6 +123,11 @@ class InParts:
                 crew.share(do, wave)
                 if any(part not in passed for part in wave):
                     return SINGULAR
+        # Any thread may substitute any part, and so needs room for the rows of the largest block.
+        dense = max((workspace.dense for workspace in self._workspaces), key=len)
+        for workspace in self._workspaces:
+            if len(workspace.dense) < len(dense):
+                workspace.dense = aligned_zeros(len(dense))
         return sum(int(room.factor.used[NEGATIVES]) for room in self.rooms.values())
 
     def substitute(self, x: Floats, crew: Crew) -> None:
@@ -135,7 +143,8 @@ class InParts:
             for wave in self._waves:
                 crew.share(forwards, wave)
         except KeyboardInterrupt:
-            self._workspaces.clear()  # they may not be zero
+            for workspace in self._workspaces:
+                workspace.added.fill(0.0)
             raise
         for wave in reversed(self._waves):
             crew.share(backwards, wave)

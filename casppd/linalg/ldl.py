@@ -37,7 +37,10 @@ class Factorisation:
         needs = add_needs(analysis.tree, 0, fronts, NOTHING)
         self._budget = Budget(max_bytes, needs)
         if analysis.operations < max(LEAST_FOR_PARTS, LEAST_FOR_EACH_ROW * len(diagonal)):
-            self._room, self._workspace = Room(needs), Workspace(needs.largest_front, len(diagonal), fronts)
+            self._room, self._workspace = (
+                Room(needs, len(diagonal)),
+                Workspace(needs.largest_front, len(diagonal), fronts),
+            )
         else:
             self._unknowns = np.empty(len(diagonal))
             self._room, self._parts = None, InParts(self._source, analysis, needs.largest_front, self._budget)

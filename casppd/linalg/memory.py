@@ -92,12 +92,14 @@ class Room:
 
     factor: Factor
 
-    def __init__(self, needs: Needs) -> None:
-        self._needs = needs
+    def __init__(self, needs: Needs, size: int) -> None:
+        """Of a matrix with this many rows."""
+        self._needs, self._most_pivots = needs, size + 1
         self._allocate()
 
     def _allocate(self) -> None:
         pivots, sparse, blocks, rows, dense, _ = (int(SPARE * count) + WIDTH for count in self._needs)
+        pivots = min(pivots, self._most_pivots)
         inverse, coupling = np.zeros((2, pivots))
         self.factor = Factor(
             _indices(pivots), _indices(pivots + 1), _indices(sparse), np.empty(sparse), inverse, coupling,
@@ -123,15 +125,17 @@ class Workspace:
     dense: Floats  # the unknowns of one block
     added: Floats  # zero between substitutions
 
-    def __init__(self, side: int, size: int, fronts: int) -> None:
+    def __init__(self, side: int, size: int, fronts: int, is_for_parts: bool = False) -> None:
         self._side, self._size, self._fronts = side + 2 * WIDTH, size, fronts
-        self._stacked = self._side**2
-        self.dense, self.added = aligned_zeros(max(size, LARGEST_SMALL_FRONT) + WIDTH), np.zeros(size)
+        self._stacked = self._side**2 // 2
+        self.added = np.zeros(size if is_for_parts else 0)
         self._allocate()
 
     def _allocate(self) -> None:
-        size, stacked = self._size, self._stacked
-        self.front = Front(aligned_zeros(self._side**2), _indices(size), _indices(max(size, LARGEST_SMALL_FRONT)))
+        """A front's members are listed before it is known whether it fits."""
+        size, stacked, rows = self._size, self._stacked, max(self._side, LARGEST_SMALL_FRONT) + WIDTH
+        self.front = Front(aligned_zeros(self._side**2), np.empty(size, np.uint32), _indices(rows))
+        self.dense = aligned_zeros(rows)
         top = np.zeros(2, np.int64)
         self.stack = Stack(np.empty(stacked), _indices(stacked), top, _indices(size), _indices(self._fronts))
 

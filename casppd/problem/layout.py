@@ -8,7 +8,7 @@ import numpy as np
 from casppd.arrays import Flags, Floats, Indices, Integers, as_indices
 from casppd.compilation import kernel, record
 from casppd.derivatives.functions import Functions
-from casppd.linalg.grouping import group_by
+from casppd.linalg.grouping import Triplets, group_by
 from casppd.linalg.kkt import KKTSystem, Pattern
 from casppd.linalg.projection import Projection, has_small_blocks
 from casppd.problem.ordering import choose_order
@@ -80,6 +80,12 @@ def _kept_entries(row: Indices, column: Indices, row_number: Indices, column_num
     return Entries(*space[:, : _renumber(row, column, row_number, column_number, Entries(*space))])
 
 
+def _upper_triangle(matrix: Any, number: Indices) -> Entries:
+    triplets = matrix.tocoo()
+    both = _kept_entries(as_indices(triplets.row), as_indices(triplets.col), number, number)
+    return Entries(*(part[both.row <= both.column] for part in both))
+
+
 def _slope_pattern(row_start: Integers, jacobian_column: Indices, hessian: Entries, variables: int) -> SlopePattern:
     column = np.concatenate((jacobian_column, np.arange(variables, dtype=np.uint32)))
     is_curved = np.zeros(variables, np.uint8)
@@ -92,67 +98,78 @@ class Layout:
     """z is the variables that are not fixed, then a slack for each inequality; c is the rows with a bound."""
 
     selection: Selection
-    jacobian: Entries
+    jacobian_source: Indices  # where each entry of the KKT system's Jacobian lies in the functions'
     fixed: Indices
     fixed_jacobian: Entries
     hessian: Entries
     hessian_slot: Indices
     slopes: SlopePattern
 
-    def __init__(self, functions: Functions, kind: Flags, settings: Settings, regulariser: Any) -> None:
-        nx = functions.n
-        sign = np.empty(2 * len(kind))
-        number, bound_variable = np.empty((2, len(sign)), np.uint32)
-        lists = list(np.empty((len(Selection._fields), len(sign)), np.uint32))
-        counts = core, self.m, slacks, bounds = _select(kind, nx, number, Selection(*lists), bound_variable, sign)
-        self.n = core + slacks
-        self.selection = Selection(*(items[:count].copy() for items, count in zip(lists, counts, strict=True)))
-        self.bound_variable, self.bound_sign = bound_variable[:bounds].copy(), sign[:bounds].copy()
-        self.slack_bound = as_indices(self.bound_variable.searchsorted(np.arange(core, self.n, dtype=np.uint32)))
-
-        variable, row = number[:nx], number[nx:]
-        entries = _kept_entries(functions.jacobian_row, functions.jacobian_column, row, variable)
-        row_start, by_row = group_by(entries.row, self.m)
-        self.jacobian = Entries(*(part.take(by_row) for part in entries))
-        self.hessian = _kept_entries(functions.hessian_row, functions.hessian_column, variable, variable)
-        self.fixed = as_indices((variable == DROPPED).nonzero()[0])
-        self.fixed_jacobian = NO_ENTRIES
-        if len(self.fixed):
-            source = as_indices((variable[functions.jacobian_column] == DROPPED).nonzero()[0])
-            self.fixed_jacobian = Entries(source, functions.jacobian_row[source], functions.jacobian_column[source])
-
-        _, rows, columns = self.hessian
-        self.slopes = _slope_pattern(row_start, self.jacobian.column, self.hessian, core)
-        self.hessian_slot = np.arange(len(rows), dtype=np.uint32)
-        self.projection = None
-        if functions.second is not None and (
-            settings.method == "paper"
-            or settings.convexify == "projection"
-            and not functions.is_quadratic
-            and has_small_blocks(core, rows, columns)
-        ):
-            self.projection = Projection(core, rows, columns)
-            rows, columns, self.hessian_slot = self.projection.rows, self.projection.columns, self.projection.slots
-
+    def __init__(self, functions: Functions, kinds: Flags, settings: Settings, regulariser: Any) -> None:
+        variable_number, row_number = self._select(kinds, functions.n)
+        self._find_fixed(functions, variable_number)
+        self.hessian = _kept_entries(functions.hessian_row, functions.hessian_column, variable_number, variable_number)
+        hessian = self._hessian_pattern(functions, settings)
         self.regulariser = None  # the entries of rho S, which follow those of H
         if regulariser is not None:
-            triplets = regulariser.tocoo()
-            both = _kept_entries(as_indices(triplets.row), as_indices(triplets.col), variable, variable)
-            self.regulariser = Entries(*(part[both.row <= both.column] for part in both))
-            rows, columns = (
-                np.concatenate((rows, self.regulariser.row)),
-                np.concatenate((columns, self.regulariser.column)),
-            )
-
-        jacobian_row = np.concatenate((self.jacobian.row, self.selection.slack_row))
-        jacobian_column = np.concatenate((self.jacobian.column, np.arange(core, self.n, dtype=np.uint32)))
-        pattern = Pattern(self.n, self.m, slacks, rows, columns, jacobian_row, jacobian_column)
-        rank = MEMORY if functions.second is None else 0
+            self.regulariser = _upper_triangle(regulariser, variable_number)
+            hessian = Triplets(*map(np.concatenate, zip(hessian, self.regulariser[1:], strict=True)))
+        row_start, jacobian = self._jacobian_pattern(functions, row_number, variable_number)
 
         def find_pairs() -> Pairs:
-            slopes = functions.constant_slopes().take(self.jacobian.source)
-            return pair_rows(row_start, self.jacobian.column, slopes, self.selection.slack_row, core)
+            slopes = functions.constant_slopes().take(self.jacobian_source)
+            column = jacobian.column[: len(slopes)]
+            return pair_rows(row_start, column, slopes, self.selection.slack_row, len(self.selection.free))
 
+        pattern = Pattern(self.n, self.m, len(self.selection.slack_row), *hessian, *jacobian)
         order = functools.partial(choose_order, find_pairs=find_pairs)
+        rank = MEMORY if functions.second is None else 0
         self.kkt = KKTSystem(pattern, order, settings.max_memory * MEBIBYTE, rank)
-        self.kkt.jacobian[len(self.jacobian.source) :] = -1.0
+        self.kkt.jacobian[len(self.jacobian_source) :] = -1.0
+        free_columns = jacobian.column[: len(self.jacobian_source)]
+        self.slopes = _slope_pattern(row_start, free_columns, self.hessian, len(self.selection.free))
+
+    def _select(self, kinds: Flags, variables: int) -> tuple[Indices, Indices]:
+        """Return the numbers that the user's variables and rows have here."""
+        sign = np.empty(2 * len(kinds))
+        number, bound_variable = np.empty((2, len(sign)), np.uint32)
+        lists = list(np.empty((len(Selection._fields), len(sign)), np.uint32))
+        counts = _select(kinds, variables, number, Selection(*lists), bound_variable, sign)
+        free, self.m, slacks, bounds = counts
+        self.n = free + slacks
+        self.selection = Selection(*(items[:count].copy() for items, count in zip(lists, counts, strict=True)))
+        self.bound_variable, self.bound_sign = bound_variable[:bounds].copy(), sign[:bounds].copy()
+        self.slack_bound = as_indices(self.bound_variable.searchsorted(np.arange(free, self.n, dtype=np.uint32)))
+        return number[:variables], number[variables:]
+
+    def _find_fixed(self, functions: Functions, variable_number: Indices) -> None:
+        self.fixed = as_indices((variable_number == DROPPED).nonzero()[0])
+        self.fixed_jacobian = NO_ENTRIES
+        if len(self.fixed):
+            source = as_indices((variable_number[functions.jacobian_column] == DROPPED).nonzero()[0])
+            self.fixed_jacobian = Entries(source, functions.jacobian_row[source], functions.jacobian_column[source])
+
+    def _hessian_pattern(self, functions: Functions, settings: Settings) -> Triplets:
+        """With the fill of its projection, if it is to have one."""
+        free, (_, rows, columns) = len(self.selection.free), self.hessian
+        may_project = settings.convexify == "projection" and not functions.is_quadratic
+        if functions.second is not None and (
+            settings.method == "paper" or may_project and has_small_blocks(free, rows, columns)
+        ):
+            self.projection: Projection | None = Projection(free, rows, columns)
+            self.hessian_slot = self.projection.slots
+            return Triplets(self.projection.rows, self.projection.columns)
+        self.projection = None
+        self.hessian_slot = np.arange(len(rows), dtype=np.uint32)
+        return Triplets(rows, columns)
+
+    def _jacobian_pattern(
+        self, functions: Functions, row_number: Indices, variable_number: Indices
+    ) -> tuple[Integers, Triplets]:
+        """Where each row begins, and the entries row by row, which those of the slacks follow."""
+        entries = _kept_entries(functions.jacobian_row, functions.jacobian_column, row_number, variable_number)
+        row_start, by_row = group_by(entries.row, self.m)
+        self.jacobian_source = entries.source.take(by_row)
+        slacks = np.arange(len(self.selection.free), self.n, dtype=np.uint32)
+        rows = np.concatenate((entries.row.take(by_row), self.selection.slack_row))
+        return row_start, Triplets(rows, np.concatenate((entries.column.take(by_row), slacks)))

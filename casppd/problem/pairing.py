@@ -24,12 +24,12 @@ class Pairs(NamedTuple):
 
 @kernel
 def _pair_greedily(
-    row_start: Integers, column: Indices, size: Floats, is_equality: Flags, uses: Integers, partner: Indices
+    row_start: Integers, column: Indices, size: Floats, needs_partner: Flags, uses: Integers, partner: Indices
 ) -> None:
     """Each row takes one of its largest entries, and of those the one whose variable is in the fewest rows."""
     for row in range(len(partner)):
         partner[row] = UNPAIRED
-        if not is_equality[row]:
+        if not needs_partner[row]:
             continue
         largest = 0.0
         for entry in range(row_start[row], row_start[row + 1]):
@@ -44,10 +44,15 @@ def _pair_greedily(
 
 
 def pair_rows(row_start: Integers, column: Indices, slopes: Floats, slack_row: Indices, variables: int) -> Pairs:
-    """`slopes` is the constant part of each entry."""
-    is_equality = np.ones(len(row_start) - 1, np.uint8)
-    is_equality[slack_row] = False
-    partner = np.empty(len(is_equality), np.uint32)
-    _pair_greedily(row_start, column, np.abs(slopes), is_equality, np.bincount(column, minlength=variables), partner)
+    """`slopes` is the constant part of each entry.
+
+    A row with a slack, or with a variable that no other row has, gets a diagonal from that and is left alone.
+    """
+    uses = np.bincount(column, minlength=variables)
+    needs_partner = np.ones(len(row_start) - 1, np.uint8)
+    needs_partner[slack_row] = False
+    needs_partner[row_start.searchsorted((uses[column] == 1).nonzero()[0], "right") - 1] = False
+    partner = np.empty(len(needs_partner), np.uint32)
+    _pair_greedily(row_start, column, np.abs(slopes), needs_partner, uses, partner)
     rows = (partner != UNPAIRED).nonzero()[0]
     return Pairs(partner[rows], as_indices(variables + rows))

@@ -31,21 +31,20 @@ class Scaler:
     _needed: Floats
     _bend: Floats
 
-    def __init__(self, form: StandardForm, monitor: Monitor, rows: int, is_scaling: bool) -> None:
-        """The user's problem has this many `rows`."""
-        self._form, self._monitor, self._is_scaling = form, monitor, is_scaling
-        free = len(form.layout.selection.free)
+    def __init__(self, form: StandardForm, rows: int, is_scaling: bool) -> None:
+        """The user's problem has this many `rows`. Its arrays are scratch, which the iteration may use after it."""
+        self._form, self._is_scaling = form, is_scaling
+        free, slopes, take = len(form.layout.selection.free), len(form.layout.slopes.column), form.scratch.take
         self._size = form.sizes.variable[:free]
-        self._hints = Hints(*np.empty((len(Hints._fields), free)))
-        self._slopes = Slopes(*np.empty((2, len(form.layout.slopes.column))))
-        self._point = form.new_point()
-        self._guess = form.new_point()
-        self._violation = np.empty(form.m + 1)
-        self._offset = np.empty(rows)
-        self._needed, self._bend = np.empty((2, free))
+        self._hints = Hints(take(free), take(free), take(free))
+        self._slopes = Slopes(take(slopes), take(slopes))
+        self._point, self._guess = form.scratch_point(), form.scratch_point()
+        self._violation = take(form.m + 1)
+        self._offset = take(rows)
+        self._needed, self._bend = take(free), take(free)
 
     @kernel
-    def scale(self) -> bool:
+    def scale(self, monitor: Monitor) -> bool:
         """Of a form that has just begun. False if the model is undefined at the guess, and wherever else was tried."""
         form, hints, size = self._form, self._hints, self._size
         layout, limits = form.layout, form.limits
@@ -59,7 +58,7 @@ class Scaler:
         self._set_sizes(hints.least)
         form.load_guess(self._guess)
         push = WARM_PUSH if form.has_multipliers else COLD_PUSH
-        if not place_in(form, self._guess.z, push, self._point) and not self._find_other_guess():
+        if not place_in(form, self._guess.z, push, self._point) and not self._find_other_guess(monitor):
             return False
         self._measure_guess()
         if is_large:
@@ -73,7 +72,7 @@ class Scaler:
         copy(size, self._size)
         self._form.settle_units()
 
-    def _find_other_guess(self) -> bool:
+    def _find_other_guess(self, monitor: Monitor) -> bool:
         """Near the user's."""
         form, point, hints = self._form, self._point, self._hints
         hints.least[:] = np.minimum(hints.most, 1.0)
@@ -83,7 +82,7 @@ class Scaler:
         guess = form.users_guess[: len(free)]
         given = np.clip(guess, lower, upper)
         for candidate in nearby_guesses(given / size, (upper - lower) / size):
-            self._monitor.check_clock()
+            monitor.check_clock()
             guess[:] = candidate * size
             if place_in(form, form.guess, COLD_PUSH, point):
                 guess[:] = point.z[: len(free)] * size

@@ -10,6 +10,7 @@ from casppd.derivatives.evaluator import Evaluator
 from casppd.derivatives.functions import Functions
 from casppd.problem.arguments import INFINITE_BOUND, Arguments
 
+LOWER, UPPER = range(2)
 NO_ROW = -1
 
 
@@ -18,8 +19,16 @@ class Limits(NamedTuple):
 
     lower: Floats
     upper: Floats
-    source: IntegerTable  # for each variable's lower and upper bound, which simple row set it
-    slope: Floats  # a, for each simple row
+
+
+class _SimpleRows(NamedTuple):
+    row: Indices
+    column: Indices
+    value: Floats  # near zero
+    slope: Floats  # a; zero if the row stays a row
+    leader: Indices  # one of the rows that have the same variable. The next two have an entry for it.
+    box: FloatTable  # the variable's lower and upper bound
+    source: IntegerTable  # which simple row has set each of them
 
 
 @subroutine
@@ -36,57 +45,60 @@ def _load(arguments: Arguments, limits: Limits, x: Floats) -> None:
 
 
 @subroutine
-def _tighten(
-    rows: Indices, columns: Indices, values: Floats, x: Floats, keep_equalities: bool, limits: Limits, box: FloatTable
-) -> None:
-    lower, upper, source, slope = limits.lower, limits.upper, limits.source, limits.slope
-    n = len(x)
-    for j in range(n):
-        box[0, j], box[1, j] = lower[j], upper[j]
-        source[0, j] = source[1, j] = NO_ROW
-    for k in range(len(rows)):
-        i, j, a = n + rows[k], columns[k], slope[k]
-        offset = values[k] - a * x[j]
-        if a == 0.0 or not abs(offset) < np.inf or keep_equalities and lower[i] == upper[i]:
+def _tighten(simple: _SimpleRows, x: Floats, keeps_equalities: bool, limits: Limits) -> None:
+    lower, upper, box, source, slope = limits.lower, limits.upper, simple.box, simple.source, simple.slope
+    for k, j in enumerate(simple.column):
+        box[LOWER, k], box[UPPER, k] = lower[j], upper[j]
+        source[LOWER, k] = source[UPPER, k] = NO_ROW
+    for k, j in enumerate(simple.column):
+        i, leader = len(x) + simple.row[k], simple.leader[k]
+        offset = simple.value[k] - slope[k] * x[j]
+        if slope[k] == 0.0 or not abs(offset) < np.inf or keeps_equalities and lower[i] == upper[i]:
             slope[k] = 0.0
             continue
-        first, second = (lower[i] - offset) / a, (upper[i] - offset) / a
-        if min(first, second) > box[0, j]:
-            box[0, j], source[0, j] = min(first, second), k
-        if max(first, second) < box[1, j]:
-            box[1, j], source[1, j] = max(first, second), k
+        first, second = (lower[i] - offset) / slope[k], (upper[i] - offset) / slope[k]
+        if min(first, second) > box[LOWER, leader]:
+            box[LOWER, leader] = min(first, second)
+            source[LOWER, leader] = k
+        if max(first, second) < box[UPPER, leader]:
+            box[UPPER, leader] = max(first, second)
+            source[UPPER, leader] = k
     # Rows that contradict each other stay rows, so that the solve finds their least violation.
-    for k in range(len(rows)):
-        i, j = n + rows[k], columns[k]
-        if box[0, j] > box[1, j]:
+    for k, j in enumerate(simple.column):
+        i, leader = len(x) + simple.row[k], simple.leader[k]
+        if box[LOWER, leader] > box[UPPER, leader]:
             slope[k] = 0.0
-            source[0, j] = source[1, j] = NO_ROW
+            source[LOWER, leader] = source[UPPER, leader] = NO_ROW
         elif slope[k] != 0.0:
-            lower[j], upper[j] = box[0, j], box[1, j]
+            lower[j], upper[j] = box[LOWER, leader], box[UPPER, leader]
             lower[i], upper[i] = -np.inf, np.inf
+
+
+def _describe(functions: Functions, rows: Indices, value: Floats, slope: Floats) -> _SimpleRows:
+    column_of_row = np.empty(functions.m, np.uint32)
+    column_of_row[functions.jacobian_row] = functions.jacobian_column
+    columns = column_of_row[rows]
+    leader_of_column = np.empty(functions.n, np.uint32)
+    leader_of_column[columns] = np.arange(len(rows))
+    box, source = np.empty((2, len(rows))), np.empty((2, len(rows)), np.int64)
+    return _SimpleRows(rows, columns, value, slope, leader_of_column[columns], box, source)
 
 
 @record
 class SimpleBounds:
     limits: Limits  # of the present solve
-    rows: Indices
-    _columns: Indices
-    _values: Floats
-    _box: FloatTable
+    _simple: _SimpleRows
     _x: Floats
-    _evaluator: Evaluator | None
+    _evaluator: Evaluator | None  # None if there are no simple rows
     _keeps_equalities: bool
 
     def __init__(self, functions: Functions, keeps_equalities: bool) -> None:
-        rows, self._evaluator = functions.simple_rows()
-        column = np.zeros(functions.m, np.uint32)
-        column[functions.jacobian_row] = functions.jacobian_column
-        self.rows, self._columns = as_indices(rows), column[rows]
+        self.rows, self._evaluator = functions.simple_rows()
+        if self._evaluator is not None:
+            self._simple = _describe(functions, as_indices(self.rows), *self._evaluator.outputs)
         self._x, self._keeps_equalities = functions.x, keeps_equalities
-        self._values, slope = np.zeros((2, 0)) if self._evaluator is None else self._evaluator.outputs
-        size, boxed = functions.n + functions.m, functions.n if len(rows) else 0
-        self.limits = Limits(np.empty(size), np.empty(size), np.empty((2, boxed), np.int64), slope)
-        self._box = np.empty((2, boxed))
+        size = functions.n + functions.m
+        self.limits = Limits(np.empty(size), np.empty(size))
 
     @kernel
     def load(self, arguments: Arguments) -> None:
@@ -94,13 +106,15 @@ class SimpleBounds:
         _load(arguments, self.limits, self._x)
         if self._evaluator is not None:
             self._evaluator.compute()
-            _tighten(self.rows, self._columns, self._values, self._x, self._keeps_equalities, self.limits, self._box)
+            _tighten(self._simple, self._x, self._keeps_equalities, self.limits)
 
     @kernel
     def return_multipliers(self, lam_x: Floats, lam_g: Floats) -> None:
         """Hand the multiplier of a bound to the row that it came from."""
-        for k in range(len(self.rows)):
-            j = self._columns[k]
-            if self.limits.source[1 if lam_x[j] > 0.0 else 0, j] == k:
-                lam_g[self.rows[k]] = lam_x[j] / self.limits.slope[k]
+        if self._evaluator is None:
+            return
+        simple = self._simple
+        for k, j in enumerate(simple.column):
+            if simple.source[UPPER if lam_x[j] > 0.0 else LOWER, simple.leader[k]] == k:
+                lam_g[simple.row[k]] = lam_x[j] / simple.slope[k]
                 lam_x[j] = 0.0

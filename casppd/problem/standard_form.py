@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from casppd.arrays import Flags, Floats, copy, fill, largest
+from casppd.arrays import Flags, Floats, Scratch, copy, fill, largest
 from casppd.compilation import kernel, record, subroutine
 from casppd.derivatives.functions import Functions
 from casppd.derivatives.scalar.graph import AFFINE
@@ -50,6 +50,7 @@ class StandardForm(Form):
         self.kkt, self.projection = layout.kkt, layout.projection
         self.is_quadratic = functions.is_quadratic
         self.has_hessian = functions.second is not None
+        self.scratch = Scratch()
         self.gradient = np.zeros(n)
         self.omega = np.empty(m)
         value, width = np.empty((2, len(layout.bound_sign)))
@@ -117,7 +118,7 @@ class StandardForm(Form):
         """The first derivatives at z, in the user's units and in the order of the layout's SlopePattern."""
         self._go_to(z)
         self._update_first()
-        source, free = self.layout.jacobian.source, self._selection.free
+        source, free = self.layout.jacobian_source, self._selection.free
         for k in range(len(source)):
             slopes[k] = self._functions.jacobian[source[k]]
         for j in range(len(free)):
@@ -209,8 +210,8 @@ class StandardForm(Form):
         self._update_first()
         weight, free = self.objective_weight * units.objective, self._selection.free
         finite = transfer.load_gradient(free, self._objective_gradient, units.variable, weight, self.gradient)
-        return finite and transfer.load_matrix(
-            self.layout.jacobian, functions.jacobian, units.row, units.variable, self.kkt.jacobian
+        return finite and transfer.load_jacobian(
+            self.layout.jacobian_source, functions.jacobian, units, self.kkt.matrix
         )
 
     @kernel

@@ -6,6 +6,7 @@ import numpy as np
 
 from casppd.arrays import Floats, Indices
 from casppd.compilation import kernel
+from casppd.linalg.matrix import Matrix
 from casppd.solver.state.form import Units
 from casppd.solver.state.point import Bounds, Point
 
@@ -68,12 +69,22 @@ def load_gradient(free: Indices, source: Floats, variable_scale: Floats, weight:
 
 
 @kernel
-def load_matrix(entries: Entries, source: Floats, row_scale: Floats, column_scale: Floats, out: Floats) -> bool:
+def load_jacobian(source_entry: Indices, source: Floats, units: Units, matrix: Matrix) -> bool:
+    first, n = matrix.jacobian_start, len(units.variable)
     finite = True
+    for k in range(len(source_entry)):
+        value = (
+            source[source_entry[k]] * units.row[matrix.row[first + k] - n] * units.variable[matrix.column[first + k]]
+        )
+        matrix.value[first + k] = value
+        finite &= abs(value) < np.inf
+    return finite
+
+
+@kernel
+def load_matrix(entries: Entries, source: Floats, row_scale: Floats, column_scale: Floats, out: Floats) -> None:
     for k in range(len(entries.source)):
         out[k] = source[entries.source[k]] * row_scale[entries.row[k]] * column_scale[entries.column[k]]
-        finite &= abs(out[k]) < np.inf
-    return finite
 
 
 @kernel

@@ -9,7 +9,7 @@ import scipy.sparse as sparse
 import threadpoolctl
 
 from casppd.arrays import as_indices
-from casppd.linalg import blas, in_parts, ldl
+from casppd.linalg import blas, ldl
 from casppd.linalg.crew import ALONE, Crew
 from casppd.linalg.kkt import Inertia, KKTSystem, Pattern
 from casppd.linalg.symbolic import FactorTooLarge, analyse
@@ -36,7 +36,7 @@ def constrained(jacobian, penalty, max_bytes=1e9):
 def always_in_parts(request, monkeypatch):
     monkeypatch.setattr(ldl, "LEAST_FOR_PARTS", 0)
     monkeypatch.setattr(ldl, "LEAST_FOR_EACH_ROW", 0)
-    monkeypatch.setattr(in_parts, "LEAST_FOR_BLAS", np.inf if request.param == "by lanes" else 0)
+    monkeypatch.setattr(blas, "LEAST_OPERATIONS", np.inf if request.param == "by lanes" else 0)
 
 
 SHAPES = {

@@ -25,7 +25,7 @@ from casppd.linalg.lanes import (
 
 # The columns of a step. One without copies is a range of linear terms, not of instructions.
 BEGIN, END, COPIES, STRIDE, GATHER, SCATTER, OUTPUTS, STAGE = COLUMNS = range(8)
-SHARED = 1 << 31  # marks a row of a scatter table in which all copies have the same place
+SHARED = 1 << 31  # marks a row of a gather or scatter table in which all copies have the same place
 
 
 class Code(NamedTuple):
@@ -53,6 +53,16 @@ def _cell(tables: Floats, place: int, x: float) -> float:
         else:
             high = middle
     return float(low)
+
+
+@subroutine
+def _gather(table: Indices, row: int, copies: int, source: Floats, work: Floats, first: int) -> None:
+    if table[row] & SHARED:
+        for j in range(0, copies, WIDTH):
+            store(work, first + j, broadcast(source[table[row] - SHARED]))
+    else:
+        for j in range(copies):
+            work[first + j] = source[table[row + j]]
 
 
 @subroutine
@@ -94,9 +104,9 @@ def _run_block(code: Code, step: int, source: Floats, work: Floats, stage: Float
             for j in range(0, width, WIDTH):
                 store(stage, staged + r + j, load(work, a + j))
         elif op == ops.INPUT:
-            row = steps[step, GATHER] + instruction[FIRST] * steps[step, STRIDE]
-            for j in range(copies):
-                work[r + j] = source[code.gather[row + j]]
+            _gather(
+                code.gather, steps[step, GATHER] + instruction[FIRST] * steps[step, STRIDE], copies, source, work, r
+            )
         elif op == ops.FETCH:
             for j in range(copies):
                 work[r + j] = code.tables[int(number + work[a + j])]

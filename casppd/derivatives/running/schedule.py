@@ -81,9 +81,9 @@ def _runs(levels: Any) -> list[tuple[int, int]]:
     return list(itertools.pairwise([0, *changes.tolist(), len(levels)]))
 
 
-def _with_shared_rows_marked(scatter: IndexTable) -> Indices:
-    marked = np.array(scatter, np.uint32, order="C")
-    marked[(scatter == scatter[:, :1]).all(axis=1)] |= np.uint32(SHARED)
+def with_shared_rows_marked(table: IndexTable) -> Indices:
+    marked = np.array(table, np.uint32, order="C")
+    marked[(table == table[:, :1]).all(axis=1)] |= np.uint32(SHARED)
     return marked.ravel()
 
 
@@ -144,7 +144,7 @@ class Schedule:
                 )
                 self._steps.append((self._rank(job.pattern, first), step))
         self._tapes.append(tape)
-        self._scatters.append(_with_shared_rows_marked(job.scatter))
+        self._scatters.append(with_shared_rows_marked(job.scatter))
         self._instructions += len(tape.instructions)
         self._scattered += job.scatter.size
 

@@ -128,6 +128,26 @@ def find_degrees(graph: Graph, degree: Flags) -> None:
 
 
 @kernel
+def _count_coupled(graph: Graph, variables: int, count: Indices) -> int:
+    most = 0
+    for node in range(len(graph.op)):
+        op, a, b = graph.op[node], graph.a[node], graph.b[node]
+        if op <= ops.CONSTANT:
+            count[node] = node < variables
+            continue
+        count[node] = min(count[a] + (count[b] if b != a else 0), variables)
+        is_linear = op < ops.MUL or op == ops.MUL and count[a] == 0 or op <= ops.DIV and count[b] == 0
+        if not is_linear:
+            most = max(most, count[node])
+    return most
+
+
+def most_coupled(graph: Graph, variables: int) -> int:
+    """At most so many variables meet in any nonlinear operation of a tidy graph."""
+    return _count_coupled(graph, variables, np.empty(len(graph.op), np.uint32))
+
+
+@kernel
 def _chain_sums(targets: Integers, first_node: int, before: Indices, totals: Integers) -> None:
     """Each new node adds a term to its target's total so far."""
     for k in range(len(targets)):

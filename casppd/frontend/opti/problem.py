@@ -43,8 +43,13 @@ def locate(view: ca.OptiAdvanced, diagnosis: Diagnosis, objective_place: str) ->
     return "".join(objective + rows + variables)
 
 
+def _are_all_constraints_rows(view: ca.OptiAdvanced) -> bool:
+    """Each that is part of g has a symbol in lam_g. Counting those is far quicker than asking about each constraint."""
+    return f"#constraints: {view.lam_g.n_primitives()} (" in str(view)
+
+
 def _refuse_unsupported(view: ca.OptiAdvanced) -> None:
-    for constraint in view.constraints():
+    for constraint in [] if _are_all_constraints_rows(view) else view.constraints():
         if view.get_meta_con(constraint).type == ca.OPTI_PSD:
             raise BadArgument(
                 f"The constraint at {_place(view, constraint)} is a matrix inequality, which casppd does not "

@@ -1,8 +1,7 @@
 """A primal-dual step of the inner iteration: its right side, its bound multipliers, and how far it may go."""
 
+from collections.abc import Callable
 from typing import NamedTuple
-
-import numpy as np
 
 from casppd.arrays import Floats, copy
 from casppd.compilation import record, subroutine
@@ -38,8 +37,9 @@ class Move:
     mean_product: float
     largest_product: float
 
-    def __init__(self, size: int, bounds: int) -> None:
-        self.x, self.gap, self.mu, self.target = np.empty(size), np.empty(bounds), np.empty(bounds), np.empty(bounds)
+    def __init__(self, size: int, bounds: int, allocate: Callable[[int], Floats]) -> None:
+        self.x = allocate(size)
+        self.gap, self.mu, self.target = allocate(bounds), allocate(bounds), allocate(bounds)
 
 
 @subroutine

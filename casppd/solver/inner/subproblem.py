@@ -57,10 +57,11 @@ class Subproblem:
 
     def __init__(self, form: Form, monitor: Monitor) -> None:
         self._form, self._kkt, self._monitor = form, form.kkt, monitor
-        size, bounds, empty = form.kkt.size, len(form.bounds.variable), np.empty
-        self.inner = Inner(empty(size), empty(bounds), empty(bounds), empty(bounds), empty(size), empty(size))
-        self._first_move, self._second_move = Move(size, bounds), Move(size, bounds)
-        self.direction = Direction(np.zeros(size), np.zeros(bounds))
+        size, bounds, take = form.kkt.size, len(form.bounds.variable), form.scratch.take
+        self.inner = Inner(take(size), take(bounds), take(bounds), take(bounds), take(size), take(size))
+        self.direction = Direction(take(size), take(bounds))
+        self._first_move = Move(size, bounds, take)
+        self._second_move = Move(size, bounds, take if bounds else np.empty)  # which is otherwise never written
         self.reset()
 
     @kernel

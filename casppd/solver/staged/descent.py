@@ -59,7 +59,7 @@ class Descent:
 
     def __init__(self, form: Form, monitor: Monitor, point: Point) -> None:
         self.form, self.monitor, self.point = form, monitor, point
-        self.trial = form.new_point()
+        self.trial = form.scratch_point()
         self._points = (self.point, self.trial)  # or one would be freed while compiled code exchanges them
         self.subproblem = Subproblem(form, monitor)
         self.convexifier = Convexifier(form, self.subproblem, monitor)

@@ -16,7 +16,7 @@ from casppd.solver.state.point import move as move_point
 from casppd.solver.state.stage import Stage
 
 MOST_WARM_STEPS, MOST_STEPS = 12, 200
-SMALLEST_DUAL_SHIFT = 1e-19
+SMALLEST_DUAL_SHIFT = 2 * TIGHT**2  # which the shift passes on its way down
 FAILED = 1e-5  # an error that an infeasible or unbounded QP leaves
 
 

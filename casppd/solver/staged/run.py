@@ -77,7 +77,7 @@ class StagedRun:
         self._tol = self._settings.tol
         self._warm_tau = self._settings.warm_tau
         self._is_exact = not (self._settings.omega or self._settings.tau)
-        self.descent = Descent(form, monitor, form.new_point())
+        self.descent = Descent(form, monitor, form.scratch_point())
         self._local = LocalMethod(self.descent)
         self.fall = Fall()
         damping = np.empty(len(form.bounds.sign))

@@ -4,7 +4,7 @@ import abc
 
 import numpy as np
 
-from casppd.arrays import Flags, Floats
+from casppd.arrays import Flags, Floats, Scratch
 from casppd.compilation import kernel, record, subroutine
 from casppd.linalg.kkt import KKTSystem
 from casppd.linalg.matrix import Matrix
@@ -86,6 +86,7 @@ class Form(abc.ABC):
     has_hessian: bool
     has_multipliers: bool  # for the guess
 
+    scratch: Scratch  # for arrays that need no first value, and keep none from one solve to the next
     kkt: KKTSystem  # holds the Jacobian and the Hessian
     gradient: Floats
     projection: Projection | None  # of the first entries of kkt.hessian; the others are the regulariser's
@@ -94,6 +95,9 @@ class Form(abc.ABC):
 
     def new_point(self) -> Point:
         return new_point(self.n, self.m, len(self.bounds.sign))
+
+    def scratch_point(self) -> Point:
+        return new_point(self.n, self.m, len(self.bounds.sign), self.scratch.take)
 
     @property
     def guess(self) -> Floats:

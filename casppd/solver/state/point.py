@@ -1,5 +1,6 @@
 """Bounds, primal-dual points, and moving a point without leaving the bounds."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -37,8 +38,8 @@ class Point(NamedTuple):
     f: Floats  # the scaled objective, then the user's
 
 
-def new_point(n: int, m: int, bounds: int) -> Point:
-    data = np.zeros(n + 2 * m + 2 * bounds + 2)
+def new_point(n: int, m: int, bounds: int, allocate: Callable[[int], Floats] = np.zeros) -> Point:
+    data = allocate(n + 2 * m + 2 * bounds + 2)
     c, gap = n + m, n + 2 * m
     return Point(data, data[:n], data[n:c], data[c:gap], data[gap : gap + bounds], data[gap + bounds : -2], data[-2:])
 

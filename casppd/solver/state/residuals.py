@@ -96,11 +96,10 @@ class Residuals:
 
     def __init__(self, form: Form) -> None:
         self._form = form
-        self.gradient = np.zeros(form.n)
-        self.gradient_terms = np.empty(form.n)
-        self.row_terms = np.empty(form.m)
-        self.size = np.empty(form.n)
-        self.magnitude = np.empty(form.n)
+        take = form.scratch.take
+        self.gradient, self.gradient_terms = take(form.n), take(form.n)
+        self.size, self.magnitude = take(form.n), take(form.n)
+        self.row_terms = take(form.m)
 
     @subroutine
     def of_objective(self, point: Point) -> Objective:

@@ -131,7 +131,7 @@ def test_given_derivative_of_the_wrong_shape():
 
 def test_expand_and_its_fallback():
     x = ca.MX.sym("x", 2)
-    solver = casppd.nlpsol("S", "ppd", {"x": x, "f": ca.sumsqr(x - 1) + x[0] ** 4}, QUIET | {"expand": True})
+    solver = casppd.nlpsol("S", "ppd", {"x": x, "f": ca.sumsqr(x - 1)}, QUIET | {"expand": True})
     solver()
     assert "SX" in solver.stats()["evaluation"]
     inner = ca.solve(ca.diag(x), ca.DM([1, 2]), "qr")
