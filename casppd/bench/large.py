@@ -57,7 +57,7 @@ def _operations(factor: Factor) -> float:
     return float((rows**3 - left**3).sum() / 3 + columns @ columns)
 
 
-def _delayed(kkt: KKTSystem) -> int:
+def delayed_pivots(kkt: KKTSystem) -> int:
     """Unknowns that were not eliminated along with the others of their own front."""
     tree, front = kkt.analysis.tree, np.zeros(kkt.size, np.int64)
     for node, (start, pivots) in enumerate(zip(tree.member_start.tolist(), tree.pivot_count.tolist(), strict=False)):
@@ -82,7 +82,7 @@ def against_the_limit(case: Case) -> Row:
     cells = [
         f"{kkt.analysis.operations / 1e9:.2f}",
         f"{actual / 1e9:.2f}",
-        _delayed(kkt),
+        delayed_pivots(kkt),
         *(f"{x:.0%}" for x in shares),
     ]
     return {"cells": cells}

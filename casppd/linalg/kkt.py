@@ -113,7 +113,6 @@ class KKTSystem:
     last `rank` rows of `border`. They enter as extra unknowns, which keeps the system sparse.
     """
 
-    solves: int
     size: int
     matrix: Matrix
     hessian: Floats
@@ -133,7 +132,6 @@ class KKTSystem:
     def __init__(self, pattern: Pattern, ordering: Ordering, max_bytes: float, rank: int = 0) -> None:
         n, m, singletons = pattern.n, pattern.m, pattern.singletons
         core = n - singletons
-        self.solves = 0
         self.size = n + m + 2 * rank
         rows, columns = (
             [pattern.hessian_row, pattern.jacobian_row + n],
@@ -235,7 +233,6 @@ class KKTSystem:
     @kernel
     def solve(self, right: Floats, x: Floats, accuracy: float) -> float:
         """Solve into x, refining to a relative residual of `accuracy` if possible; return the one reached."""
-        self.solves += 1
         copy(right, x)
         _apply_inverse(self.matrix, self.factorisation, x)
         if self._is_exact:

@@ -23,7 +23,6 @@ class Factorisation:
     """Of the matrix whose entries the analysis finds in `values`, with this diagonal. Both are written in place."""
 
     crew: Crew
-    substitutions: int  # ever made, for the benchmarks
     _source: Source
     _room: Room | None  # unless the tree is cut
     _workspace: Workspace
@@ -32,7 +31,6 @@ class Factorisation:
 
     def __init__(self, analysis: Analysis, values: Floats, diagonal: Floats, max_bytes: float) -> None:
         self._source, self._updater, self.crew = Source(analysis.tree, values, diagonal), _BY_LANES, ALONE
-        self.substitutions = 0
         fronts = len(analysis.tree.parent)
         needs = add_needs(analysis.tree, 0, fronts, NOTHING)
         self._budget = Budget(max_bytes, needs)
@@ -83,7 +81,6 @@ class Factorisation:
     @kernel
     def substitute(self, x: Floats) -> None:
         """Overwrite x with the solution of L D L' x = x."""
-        self.substitutions += 1
         room = self._room
         if room is None:
             copy(x, self._unknowns)

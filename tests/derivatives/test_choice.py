@@ -45,6 +45,17 @@ def test_small_models_and_own_derivatives_stay_with_casadi(capsys):
     assert solver.stats()["success"] and "jac_g" in solver.stats()["evaluation"]
 
 
+@pytest.mark.parametrize("kind", [ca.SX, ca.MX])
+@pytest.mark.machine_code
+def test_a_small_model_with_a_dense_hessian_gets_patterns(kind):
+    """CasADi would take seconds to differentiate it."""
+    x = kind.sym("x", 200)
+    _, stats = solve({"x": x, "f": ca.sum1(x), "g": ca.norm_2(x)}, {"x0": 0.1, "ubg": 1})
+    assert stats["evaluation"].startswith("patterns")
+    assert stats["iterations"]["obj"][-1] == pytest.approx(-(200**0.5))
+    assert "small" in solve({"x": x, "f": ca.sum1(ca.cosh(x))}, {})[1]["evaluation"]
+
+
 def test_expand_is_a_hint():
     nlp, arguments = pendulum()
     for evaluation, chosen in (("auto", "patterns"), ("casadi", "casadi, on SX")):

@@ -51,6 +51,24 @@ def test_inertia_and_solution_match_dense(seed):
     assert_solves(kkt, dense, random)
 
 
+@pytest.mark.parametrize("rows", [2, 12, 70])
+@pytest.mark.parametrize("smallest", [1.0, 1e-14], ids=["stable", "some too small"])
+def test_leaves_with_entries_listed_twice(rows, smallest):
+    """A diagonal Hessian makes each variable a leaf."""
+    random, n = np.random.default_rng(rows), 400
+    row, column = random.integers(0, rows, (n, 8)).ravel(), np.arange(n).repeat(8)
+    order, none = np.argsort(row, kind="stable"), as_indices([])
+    kkt = KKTSystem(
+        Pattern(n, rows, 0, none, none, as_indices(row[order]), as_indices(column[order])), choose_order, 1e9
+    )
+    kkt.jacobian[:] = random.normal(size=len(row))
+    kkt.diagonal[:] = np.r_[smallest, random.uniform(1, 2, n - 1), np.full(rows, -1e-3)]
+    jacobian = sparse.coo_matrix((kkt.jacobian, (row[order], column[order])), (rows, n)).toarray()
+    dense = np.block([[np.zeros((n, n)), jacobian.T], [jacobian, np.zeros((rows, rows))]]) + np.diag(kkt.diagonal)
+    assert kkt.factorise(False) is Inertia.CONVEX
+    assert_solves(kkt, dense, random)
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_zero_diagonals_are_pivoted_around(seed):
     """A square Jacobian, no Hessian and a negligible penalty: no 1x1 pivot will do."""
