@@ -101,7 +101,8 @@ class PatternFunctions(Functions):
             table = np.concatenate(blocks)
             tables.append(table.ravel() if pattern.opaque else with_shared_rows_marked(table))
             self._gather_starts.append(self._gather_starts[-1] + table.size)
-        source = np.concatenate([np.zeros(2 * size), *(pattern.constants.ravel() for pattern in self._parts.patterns)])
+        source = np.zeros(end)  # memory that is never written, as that of the variables' multipliers, costs nothing
+        source[2 * size :] = np.concatenate([[], *(pattern.constants.ravel() for pattern in self._parts.patterns)])
         return Inputs(source, np.concatenate(tables), np.array(self._parts.tables, float))
 
     def _jobs(self, what: int, scatters: list[np.ndarray], chosen: list[bool] | None = None) -> list[Job]:

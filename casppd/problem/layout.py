@@ -86,10 +86,8 @@ def _upper_triangle(matrix: Any, number: Indices) -> Entries:
     return Entries(*(part[both.row <= both.column] for part in both))
 
 
-def _slope_pattern(row_start: Integers, jacobian_column: Indices, hessian: Entries, variables: int) -> SlopePattern:
-    column = np.concatenate((jacobian_column, np.arange(variables, dtype=np.uint32)))
-    is_curved = np.zeros(variables, np.uint8)
-    is_curved[hessian.row] = is_curved[hessian.column] = True
+def _slope_pattern(row_start: Integers, jacobian_column: Indices, is_curved: Flags) -> SlopePattern:
+    column = np.concatenate((jacobian_column, np.arange(len(is_curved), dtype=np.uint32)))
     return SlopePattern(as_indices(np.append(row_start, len(column))), column, is_curved)
 
 
@@ -101,15 +99,16 @@ class Layout:
     jacobian_source: Indices  # where each entry of the KKT system's Jacobian lies in the functions'
     fixed: Indices
     fixed_jacobian: Entries
-    hessian: Entries
-    hessian_slot: Indices
+    hessian_source: Indices  # where each entry of the Hessian that is kept lies in the functions'
+    hessian_slot: Indices  # and in the KKT system's
     slopes: SlopePattern
 
     def __init__(self, functions: Functions, kinds: Flags, settings: Settings, regulariser: Any) -> None:
         variable_number, row_number = self._select(kinds, functions.n)
         self._find_fixed(functions, variable_number)
-        self.hessian = _kept_entries(functions.hessian_row, functions.hessian_column, variable_number, variable_number)
-        hessian = self._hessian_pattern(functions, settings)
+        hessian = self._hessian_pattern(functions, variable_number, settings)
+        is_curved = np.zeros(len(self.selection.free), np.uint8)
+        is_curved[hessian.row] = is_curved[hessian.column] = True
         self.regulariser = None  # the entries of rho S, which follow those of H
         if regulariser is not None:
             self.regulariser = _upper_triangle(regulariser, variable_number)
@@ -127,7 +126,7 @@ class Layout:
         self.kkt = KKTSystem(pattern, order, settings.max_memory * MEBIBYTE, rank)
         self.kkt.jacobian[len(self.jacobian_source) :] = -1.0
         free_columns = jacobian.column[: len(self.jacobian_source)]
-        self.slopes = _slope_pattern(row_start, free_columns, self.hessian, len(self.selection.free))
+        self.slopes = _slope_pattern(row_start, free_columns, is_curved)
 
     def _select(self, kinds: Flags, variables: int) -> tuple[Indices, Indices]:
         """Return the numbers that the user's variables and rows have here."""
@@ -149,9 +148,11 @@ class Layout:
             source = as_indices((variable_number[functions.jacobian_column] == DROPPED).nonzero()[0])
             self.fixed_jacobian = Entries(source, functions.jacobian_row[source], functions.jacobian_column[source])
 
-    def _hessian_pattern(self, functions: Functions, settings: Settings) -> Triplets:
+    def _hessian_pattern(self, functions: Functions, number: Indices, settings: Settings) -> Triplets:
         """With the fill of its projection, if it is to have one."""
-        free, (_, rows, columns) = len(self.selection.free), self.hessian
+        free = len(self.selection.free)
+        source, rows, columns = _kept_entries(functions.hessian_row, functions.hessian_column, number, number)
+        self.hessian_source = source.copy()  # so that the others can be freed
         may_project = settings.convexify == "projection" and not functions.is_quadratic
         if functions.second is not None and (
             settings.method == "paper" or may_project and has_small_blocks(free, rows, columns)

@@ -222,7 +222,9 @@ class StandardForm(Form):
             self._set_multipliers(point.y)
             second.update()
         factor, scale = functions.hessian_factor(), self.units.variable
-        transfer.load_hessian(layout.hessian, layout.hessian_slot, functions.hessian, scale, factor, self.kkt.hessian)
+        transfer.load_hessian(
+            layout.hessian_source, layout.hessian_slot, functions.hessian, scale, factor, self.kkt.matrix
+        )
         if self._has_regulariser:
             self._load_regulariser_hessian()
         self.curvature = curvature_along(self.kkt.matrix, self.sizes, self.units, point.z) / self.units.objective

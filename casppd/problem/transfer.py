@@ -88,13 +88,13 @@ def load_matrix(entries: Entries, source: Floats, row_scale: Floats, column_scal
 
 
 @kernel
-def load_hessian(entries: Entries, slot: Indices, source: Floats, scale: Floats, weight: float, out: Floats) -> None:
+def load_hessian(entry: Indices, slot: Indices, source: Floats, scale: Floats, weight: float, matrix: Matrix) -> None:
     """Entries that are not finite become zero, as do the slots without one."""
-    for k in range(len(out)):
-        out[k] = 0.0
+    for k in range(matrix.jacobian_start):
+        matrix.value[k] = 0.0
     for k in range(len(slot)):
-        value = source[entries.source[k]] * scale[entries.row[k]] * scale[entries.column[k]] * weight
-        out[slot[k]] = value if abs(value) < np.inf else 0.0
+        value = source[entry[k]] * scale[matrix.row[slot[k]]] * scale[matrix.column[slot[k]]] * weight
+        matrix.value[slot[k]] = value if abs(value) < np.inf else 0.0
 
 
 @kernel

@@ -50,8 +50,9 @@ def as_arguments(given: dict[str, Any], shapes: list[tuple[int, int]], empty_is_
             if value.shape == (size,) and value.dtype == _DOUBLE and value.flags.carray:
                 vector = value  # a solve only reads it
         elif isinstance(value, (int, float)):
-            vector = np.empty(size)
-            vector.fill(value)
+            vector = np.zeros(size)
+            if value:
+                vector.fill(value)
         elif type(value) is list and len(value) == size and set(map(type, value)) <= {int, float}:
             vector = np.array(value, float)
         elif type(value) is ca.DM and value.size() == shape:
