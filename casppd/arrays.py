@@ -1,6 +1,5 @@
 """Array types and small helpers shared by every layer."""
 
-import array
 from typing import Annotated, Any
 
 import numpy as np
@@ -24,11 +23,6 @@ FIRST_ROOM = 64  # rows of a table that doubles when it is full
 
 def as_indices(values: Any) -> Indices:
     return np.ascontiguousarray(values, dtype=np.uint32)
-
-
-def for_casadi(values: Floats | Indices) -> Any:
-    """CasADi reads this as quickly as a list, which is far larger. Version 3.7 would leak a memoryview."""
-    return array.array(values.dtype.char, values.tobytes())
 
 
 def filled(size: int, value: float) -> Floats:

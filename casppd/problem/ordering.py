@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 
-from casppd.arrays import Indices, as_indices, for_casadi
+from casppd.arrays import Indices, as_indices
 from casppd.compilation import kernel
 from casppd.linalg.grouping import group_by
+from casppd.linalg.minimum_degree import order_by_degree
 from casppd.linalg.symbolic import Ordered, Planner
 from casppd.problem.pairing import Pairs
 
@@ -21,13 +21,12 @@ COST_OF_DELAYS = 2.5  # by which pivots that wait for a partner typically multip
 
 @kernel
 def _list_neighbours(rows: Indices, columns: Indices, starts: Indices, cursor: Indices, listed: Indices) -> None:
-    """Each node is its own too: CasADi's ordering works in the diagonal's room, and overruns its memory without it."""
     for k in range(len(rows)):
         starts[rows[k] + 1] += 1
         starts[columns[k] + 1] += 1
     for node in range(len(cursor)):
-        listed[starts[node]], cursor[node] = node, starts[node] + 1
-        starts[node + 1] += starts[node] + 1
+        cursor[node] = starts[node]
+        starts[node + 1] += starts[node]
     for k in range(len(rows)):
         for node, other in ((rows[k], columns[k]), (columns[k], rows[k])):
             listed[cursor[node]] = other
@@ -35,38 +34,35 @@ def _list_neighbours(rows: Indices, columns: Indices, starts: Indices, cursor: I
 
 
 @kernel
-def _sort_neighbours(starts: Indices, cursor: Indices, listed: Indices, out: Indices) -> None:
-    """By transposing, which leaves the graph as it is; and drop those that are listed twice."""
-    for node in range(len(cursor)):
-        cursor[node] = starts[node]
-    for node in range(len(cursor)):
-        for k in range(starts[node], starts[node + 1]):
+def _drop_repeats(starts: Indices, last_listed_by: Indices, listed: Indices) -> None:
+    size, count = len(last_listed_by), 0
+    for node in range(size):
+        last_listed_by[node] = size
+    for node in range(size):
+        first = starts[node]
+        starts[node] = count
+        for k in range(first, starts[node + 1]):
             other = listed[k]
-            if cursor[other] == starts[other] or out[cursor[other] - 1] != node:
-                out[cursor[other]] = node
-                cursor[other] += 1
-    count = 0
-    for node in range(len(cursor)):
-        first, starts[node] = starts[node], count
-        for k in range(first, cursor[node]):
-            out[count] = out[k]
-            count += 1
-    starts[len(cursor)] = count
+            if last_listed_by[other] != node:
+                last_listed_by[other] = node
+                listed[count] = other
+                count += 1
+    starts[size] = count
 
 
 def _graph(size: int, rows: Indices, columns: Indices) -> tuple[Indices, Indices]:
-    """CasADi's own way from triplets to it would be the peak of a solve's memory."""
-    starts, cursor = np.zeros(size + 1, np.uint32), np.empty(size, np.uint32)
-    listed, neighbours = (np.empty(2 * len(rows) + size, np.uint32) for _ in range(2))
-    _list_neighbours(rows, columns, starts, cursor, listed)
-    _sort_neighbours(starts, cursor, listed, neighbours)
+    """Where each node's neighbours begin, and those. No entry is on the diagonal."""
+    starts, work = np.zeros(size + 1, np.uint32), np.empty(size, np.uint32)
+    neighbours = np.empty(2 * len(rows), np.uint32)
+    _list_neighbours(rows, columns, starts, work, neighbours)
+    _drop_repeats(starts, work, neighbours)
     return starts, neighbours[: starts[-1]]
 
 
 def minimum_degree(size: int, rows: Indices, columns: Indices) -> Indices:
     if size <= LARGEST_DENSE or len(rows) == 0:
         return np.arange(size, dtype=np.uint32)
-    return as_indices(ca.Sparsity(size, size, *map(for_casadi, _graph(size, rows, columns))).amd())
+    return order_by_degree(*_graph(size, rows, columns))
 
 
 def nested_dissection(size: int, rows: Indices, columns: Indices) -> Indices | None:
@@ -76,8 +72,7 @@ def nested_dissection(size: int, rows: Indices, columns: Indices) -> Indices | N
     except ImportError:
         return None
     starts, neighbours = _graph(size, rows, columns)
-    others = neighbours[neighbours != np.repeat(np.arange(size, dtype=np.uint32), np.diff(starts))]
-    graph = pymetis.CSRAdjacency(starts - np.arange(size + 1, dtype=np.int64), others.astype(np.int64))
+    graph = pymetis.CSRAdjacency(starts.astype(np.int64), neighbours.astype(np.int64))
     return as_indices(pymetis.nested_dissection(graph, options=pymetis.Options(seed=0))[0])
 
 
