@@ -144,13 +144,14 @@ def draw_profile(ratios: dict[str, list[float]], problems: int, path: Path) -> b
     figure = Figure(figsize=(6, 4), layout="constrained")
     axes = figure.subplots()
     end = 2 * max([1.0, *(ratio for values in ratios.values() for ratio in values)])
+    names = PEERS | {"ppd": "casppd"}
     for solver, values in ratios.items():
         shares = [count / problems for count in (*range(len(values) + 1), len(values))]
-        axes.step([1.0, *values, end], shares, where="post", label=solver)
-    axes.set_xscale("log", base=2)
-    axes.set(
-        xlim=(1, end), ylim=(0, 1.02), xlabel="solve time over the fastest solver's", ylabel="share of problems solved"
-    )
+        axes.step([1.0, *values, end], shares, where="post", label=names.get(solver, solver))
+    axes.set_xscale("log")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.set(xlim=(1, end), xlabel="time allowed, as a multiple of the fastest solver's")
+    axes.set(ylim=(0, 1.02), ylabel=f"share of the {problems} problems that is solved")
     axes.legend(loc="lower right")
     figure.savefig(path, dpi=120)
     return True
