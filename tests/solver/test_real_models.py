@@ -161,3 +161,20 @@ def test_a_flash_whose_phases_are_guessed_nearly_equal(ratios):
     result, stats = solve(nlp, {"x0": guess} | bounds)
     assert result["x"][1] == pytest.approx(-sum(0.5 / (each - 1) for each in ratios))
     assert stats["success"] and stats["iter_count"] <= 12
+
+
+@pytest.mark.parametrize("steps", [15, 16, 17, 18])
+def test_an_acceptable_point_is_not_left_for_rows_that_cannot_hold(steps):
+    """A unit vector is turned by 2 rad in 1 s. Runge-Kutta shortens it by some 1e-8 a step, so no point meets tol."""
+    vector, rate = ca.SX.sym("v", 3, steps + 1), ca.SX.sym("w", 3, steps)
+    rows = [vector[:, 0] - [1, 0, 0], vector[:, -1] - [np.cos(2), np.sin(2), 0], ca.sum1(vector**2).T - 1]
+    for k in range(steps):
+        term = reached = vector[:, k]
+        for order in range(1, 5):
+            term = ca.cross(rate[:, k], term) / steps / order
+            reached = reached + term
+        rows.append(vector[:, k + 1] - reached)
+    nlp = {"x": ca.veccat(vector, rate), "f": ca.sumsqr(rate) / steps, "g": ca.vertcat(*rows)}
+    result, stats = solve(nlp, {"x0": [1, 0, 0] * (steps + 1) + [0, 0, 1] * steps, "lbg": 0, "ubg": 0})
+    assert stats["success"] and stats["iter_count"] < 60
+    assert result["f"][0] == pytest.approx(4.0, abs=1e-3)

@@ -117,6 +117,12 @@ def test_a_run_stalls_near_a_solution_only_if_it_stops_gaining():
     assert not progress_after(errors_of(1e-6 * 0.7**k) for k in range(12)).has_stalled()
 
 
+def test_a_run_that_strays_from_an_acceptable_point_ends():
+    astray = [errors_of(1e-3, violation=1e-3)] * PATIENCE
+    assert progress_after([errors_of(5e-7), *astray]).has_passed_its_best()
+    assert not progress_after([errors_of(5e-6), *astray]).has_passed_its_best()
+
+
 def test_a_run_stalls_where_its_steps_promise_nothing():
     stuck = [errors_of(1.0, violation=1.0)] * 10
     assert progress_after(stuck, promised=1e-3).has_stalled() and not progress_after(stuck).has_stalled()

@@ -42,6 +42,7 @@ class Progress:
     _is_first_run: bool
     _is_solution: bool
     _is_polished: bool
+    _was_acceptable: bool  # at some iterate, and the objective has not gained since
     # The values at the last gain in each.
     _error: float
     _scaled_error: float
@@ -64,7 +65,7 @@ class Progress:
     @kernel
     def reset(self, is_first_run: bool) -> None:
         self._is_first_run = is_first_run
-        self._is_solution = self._is_polished = False
+        self._is_solution = self._is_polished = self._was_acceptable = False
         self._error = self._scaled_error = self._primal = self._objective = self._window_error = math.inf
         self._acceptable = self._polishing = self._idle = self._futile = self._stale = self._without_gain = 0
         self.in_window = 0.0
@@ -105,7 +106,8 @@ class Progress:
         converges = gains.error or is_refining
         is_tiny = step.trials > 0 and step.change <= NOISE
         has_settled = is_tiny and not converges and errors.users_gradient <= USERS_TOLERANCE * tol
-        is_near = errors.is_acceptable or self._idle > 0 and errors.is_feasible and not gains.objective
+        self._was_acceptable = errors.is_acceptable or self._was_acceptable and not gains.objective
+        is_near = self._was_acceptable or self._idle > 0 and errors.is_feasible and not gains.objective
         self._is_solution = errors.error <= tol
         self._is_polished = errors.own_error <= tol or has_settled
         self._acceptable = self._acceptable + 1 if errors.is_acceptable else 0
@@ -147,6 +149,11 @@ class Progress:
     @kernel
     def has_stalled(self) -> bool:
         return self._idle >= PATIENCE or self._futile >= FUTILE_STEPS
+
+    @kernel
+    def has_passed_its_best(self) -> bool:
+        """An acceptable iterate is not improved on. Chasing rows that hold only nearly leads away from it."""
+        return self._was_acceptable and self._idle >= PATIENCE
 
     @kernel
     def has_stale_multipliers(self) -> bool:

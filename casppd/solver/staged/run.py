@@ -118,6 +118,8 @@ class StagedRun:
                 if is_early_answer or not self._finds_way_down(step):
                     return Ending.SOLVED
                 step = jump(StepKind.NEGATIVE_CURVATURE)
+            elif self._progress.has_passed_its_best():
+                return Ending.STALLED
             elif step is not None and self._has_outgrown_scaling():
                 self._rescale()
                 step = self._descend(jump(step.kind))
