@@ -58,12 +58,11 @@ def _quadratic(path: Path, solver: str, seconds: float) -> Row:
 
 
 def _growth(path: Path, variables: int, solver: str) -> Row:
-    """Expanding so large a model would only cost Ipopt time and memory."""
     elements = variables // (2 * RADAU_DEGREE)
     case = load_case(path, Discretisation("radau", elements, RADAU_DEGREE))
     plugin, options = solver_options(solver, LONG_PATIENCE)
     started = perf_counter()
-    function = nlpsol("growth", plugin, case.expressions._asdict(), options | {"record_time": True, "expand": False})
+    function = nlpsol("growth", plugin, case.expressions._asdict(), options | {"record_time": True})
     setup = perf_counter() - started
     function(**case.arguments)
     stats = function.stats()
