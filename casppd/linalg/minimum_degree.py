@@ -13,7 +13,7 @@ from casppd.arrays import Flags, Indices
 from casppd.compilation import kernel, record, subroutine
 
 NONE = 2**32 - 1
-DENSE = 10.0  # times the root of the graph's size: a node with more neighbours is left to the end
+DENSE_DEGREE = 10.0  # times the square root of the graph's size: a node with more neighbours is left to the end
 
 
 @record
@@ -69,7 +69,7 @@ class _Elimination:
     _lists: Indices
     _start: Indices
     _length: Indices
-    _elements: Indices  # how many a node's list begins with
+    _element_count: Indices  # with how many elements a node's list begins
     _weight: Indices  # zero once a node is eliminated or merged
     _degree: Indices  # of a node, an upper bound; of an element, the weight of its nodes
     _is_element: Flags  # and is not yet part of a later one
@@ -90,7 +90,7 @@ class _Elimination:
         self._length = starts[1:] - starts[:-1]
         self._is_element = np.zeros(size, np.uint8)
         self._merged_last = np.arange(size, dtype=np.uint32)
-        self._elements, self._weight, self._degree = np.zeros((3, size), np.uint32)
+        self._element_count, self._weight, self._degree = np.zeros((3, size), np.uint32)
         self.order, self._outside, self._hash, self._next_with_hash = np.empty((4, size), np.uint32)
         unset = np.full((4, size), NONE, np.uint32)
         self._reached_by, self._merged_next, self._first_with_hash, self._listed_by = unset
@@ -118,9 +118,10 @@ class _Elimination:
     @subroutine
     def _queue_sparse_nodes(self) -> int:
         """Return how many there are. The others are given their places."""
-        size = sparse = len(self.order)
+        size = len(self.order)
+        sparse = size
         for node in range(size):
-            if self._length[node] > DENSE * size**0.5:
+            if self._length[node] > DENSE_DEGREE * size**0.5:
                 sparse -= 1
                 self.order[sparse] = node
             else:
@@ -174,7 +175,7 @@ class _Elimination:
     def _form_element(self, pivot: int, free: int) -> None:
         """At the place `free`. It takes in the elements that the pivot has belonged to."""
         start, length = self._start, self._length
-        first_neighbour = start[pivot] + self._elements[pivot]
+        first_neighbour = start[pivot] + self._element_count[pivot]
         end = free
         for k in range(start[pivot], first_neighbour):
             element = self._lists[k]
@@ -191,7 +192,7 @@ class _Elimination:
         lists, start = self._lists, self._start
         for k in range(start[pivot], start[pivot] + self._length[pivot]):
             node = lists[k]
-            for entry in range(start[node], start[node] + self._elements[node]):
+            for entry in range(start[node], start[node] + self._element_count[node]):
                 element = lists[entry]
                 if not self._is_element[element]:
                     continue
@@ -205,22 +206,23 @@ class _Elimination:
         """Replace all that the pivot's element covers by that element. False if nothing else is left."""
         lists, first = self._lists, self._start[node]
         end = first
-        outside = total = 0
-        for k in range(first, first + self._elements[node]):
+        outside = 0
+        checksum = 0
+        for k in range(first, first + self._element_count[node]):
             element = lists[k]
             if self._is_element[element] and self._outside[element]:
                 outside += self._outside[element]
-                total += element
+                checksum += element
                 lists[end] = element
                 end += 1
             else:
                 self._is_element[element] = False
         elements = end - first
-        for k in range(first + self._elements[node], first + self._length[node]):
+        for k in range(first + self._element_count[node], first + self._length[node]):
             other = lists[k]
             if self._weight[other] and self._reached_by[other] != pivot:
                 outside += self._weight[other]
-                total += other
+                checksum += other
                 lists[end] = other
                 end += 1
         if outside == 0:
@@ -229,10 +231,11 @@ class _Elimination:
         # There is room, since the pivot or one of its elements has been dropped.
         lists[end] = lists[first + elements]
         lists[first + elements] = pivot
-        self._elements[node] = elements + 1
+        self._element_count[node] = elements + 1
         self._length[node] = end + 1 - first
         self._degree[node] = min(self._degree[node], outside)
-        self._hash[node] = key = total % len(self._hash)
+        key = checksum % len(self._hash)
+        self._hash[node] = key
         self._next_with_hash[node] = self._first_with_hash[key]
         self._first_with_hash[key] = node
         return True
@@ -301,4 +304,4 @@ def order_by_degree(starts: Indices, neighbours: Indices) -> Indices:
     """Node k has neighbours[starts[k] : starts[k + 1]], each once and without itself. They are overwritten."""
     elimination = _Elimination(starts, neighbours)
     elimination.run()
-    return elimination.order.copy()
+    return elimination.order.copy()  # a view would keep the work arrays beside it alive

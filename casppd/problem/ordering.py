@@ -35,9 +35,10 @@ def _list_neighbours(rows: Indices, columns: Indices, starts: Indices, cursor: I
 
 @kernel
 def _drop_repeats(starts: Indices, last_listed_by: Indices, listed: Indices) -> None:
-    size, count = len(last_listed_by), 0
+    size = len(last_listed_by)
     for node in range(size):
-        last_listed_by[node] = size
+        last_listed_by[node] = size  # which is no node
+    count = 0
     for node in range(size):
         first = starts[node]
         starts[node] = count
@@ -51,7 +52,7 @@ def _drop_repeats(starts: Indices, last_listed_by: Indices, listed: Indices) -> 
 
 
 def _graph(size: int, rows: Indices, columns: Indices) -> tuple[Indices, Indices]:
-    """Where each node's neighbours begin, and those. No entry is on the diagonal."""
+    """Node k has neighbours[starts[k] : starts[k + 1]]. None of the given entries may be on the diagonal."""
     starts, work = np.zeros(size + 1, np.uint32), np.empty(size, np.uint32)
     neighbours = np.empty(2 * len(rows), np.uint32)
     _list_neighbours(rows, columns, starts, work, neighbours)

@@ -106,8 +106,12 @@ class Progress:
         converges = gains.error or is_refining
         is_tiny = step.trials > 0 and step.change <= NOISE
         has_settled = is_tiny and not converges and errors.users_gradient <= USERS_TOLERANCE * tol
-        self._was_acceptable = errors.is_acceptable or self._was_acceptable and not gains.objective
-        is_near = self._was_acceptable or self._idle > 0 and errors.is_feasible and not gains.objective
+        if errors.is_acceptable:
+            self._was_acceptable = True
+        elif gains.objective:
+            self._was_acceptable = False
+        stays_idle = self._idle > 0 and errors.is_feasible and not gains.objective
+        is_near = self._was_acceptable or stays_idle
         self._is_solution = errors.error <= tol
         self._is_polished = errors.own_error <= tol or has_settled
         self._acceptable = self._acceptable + 1 if errors.is_acceptable else 0
