@@ -1,8 +1,8 @@
 """Optimal control: state a continuous-time problem, transcribe it and solve it."""
 
 from casppd.control import storage as _storage
+from casppd.control.estimating.estimator import Estimator
 from casppd.control.feedback.controller import Controller
-from casppd.control.feedback.estimator import Estimator
 from casppd.control.meshes.schemes import Adaptive, FiniteElements, Radau, Shooting
 from casppd.control.problem import Problem
 from casppd.control.results.solution import Solution

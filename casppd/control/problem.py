@@ -6,8 +6,9 @@ from typing import Any
 
 import casadi as ca
 
+from casppd.control.estimating.assumptions import read_assumptions
+from casppd.control.estimating.estimator import Estimator
 from casppd.control.feedback.controller import Controller
-from casppd.control.feedback.estimator import Estimator
 from casppd.control.meshes.schemes import Adaptive, Radau, Scheme
 from casppd.control.refining.adaptive import solve_adaptively
 from casppd.control.results.simulation import simulate_guess
@@ -15,7 +16,6 @@ from casppd.control.results.solution import Solution
 from casppd.control.stating.model import Model
 from casppd.control.stating.numbers import finite_number, sized
 from casppd.control.stating.phase import Phase, as_symbolic, read_duration
-from casppd.control.stating.statement import outside
 from casppd.control.transcribing.transcription import Transcription
 
 ALARMING_ERROR = 1e-2
@@ -53,7 +53,7 @@ class Problem(Phase):
         model, objective = self._model, as_symbolic(objective, "The objective")
         if objective.numel() != 1:
             raise ValueError(f"The objective must be a scalar, but has shape {objective.shape}")
-        for name in map(model.describe, outside(objective, model.endpoint_inputs())):
+        for name in map(model.describe, model.not_constant(objective)):
             raise ValueError(f"The objective must be one number, but contains {name}; use integral(...) or final(...)")
         if not 0.0 < sized(nominal, 1, "nominal of the objective")[0] < math.inf:
             raise ValueError(f"nominal of the objective must be positive and finite, not {nominal}")
@@ -68,7 +68,7 @@ class Problem(Phase):
 
     def simulate_guess(self) -> None:
         """Guess the states by integrating from the initial conditions under the guess for the controls."""
-        simulate_guess(self._model.frozen())
+        simulate_guess(self._model.checked())
 
     def transcribe(self, scheme: Scheme | None = None) -> Transcription:
         """The nonlinear program. It follows later guesses and parameter values, but no other changes."""
@@ -77,14 +77,14 @@ class Problem(Phase):
                 "scheme must be control.Radau(...), control.FiniteElements(...) or control.Shooting(...), "
                 f"or for solve also control.Adaptive(...), not {scheme!r}"
             )
-        return Transcription(self._model.frozen(), scheme or Radau())
+        return Transcription(self._model.checked(), scheme or Radau())
 
     def solve(
         self, scheme: Scheme | Adaptive | None = None, solver: str = "ppd", opts: dict[str, Any] | None = None
     ) -> Solution:
         """Transcribe and solve; `solver` and `opts` are as for nlpsol."""
         if isinstance(scheme, Adaptive):
-            return solve_adaptively(self._model.frozen(), scheme, solver, opts or {})
+            return solve_adaptively(self._model.checked(), scheme, solver, opts or {})
         solution = self.transcribe(scheme).solve(solver, opts)
         if solution.success and solution.error > ALARMING_ERROR:
             warnings.warn(
@@ -93,10 +93,18 @@ class Problem(Phase):
         return solution
 
     def controller(
-        self, scheme: Scheme, opts: dict[str, Any] | None = None, *, deadline: float | None = None
+        self,
+        scheme: Scheme,
+        opts: dict[str, Any] | None = None,
+        *,
+        deadline: float | None = None,
+        iterations: int | None = None,
     ) -> Controller:
-        """Model predictive control over this problem's horizon. `deadline` is in seconds, for one step."""
-        return Controller(self._model.frozen(), scheme, opts or {}, deadline)
+        """Model predictive control over this problem's horizon. The scheme's first interval is the sampling time.
+
+        `deadline` is in seconds, for one step. With `iterations`, each step after the first takes at most so many.
+        """
+        return Controller(self._model.checked(), scheme, opts or {}, deadline, iterations)
 
     def estimator(
         self,
@@ -106,10 +114,15 @@ class Problem(Phase):
         process_noise: Any,
         prior: tuple[Any, Any],
         opts: dict[str, Any] | None = None,
+        *,
+        periods: Any = 0.0,
     ) -> Estimator:
-        """Moving-horizon estimation of the states and variables, with a sample of `measured` at each interval.
+        """Moving-horizon estimation of the states and variables, from as many samples as the scheme has mesh points.
 
-        The noises are covariances. `prior` is the mean and the covariance at the first sample.
+        The noises are covariances. `prior` is the mean and the covariance at the first sample. `periods` has one for
+        each entry of `measured` that wraps around, and 0 for the others.
         """
         measured = ca.vec(ca.densify(self._without_rates(measured, "estimator")))
-        return Estimator(self._model.frozen(), scheme, measured, measurement_noise, process_noise, prior, opts or {})
+        model = self._model.checked()
+        assumptions = read_assumptions(model.phases[0], measured, measurement_noise, process_noise, prior, periods)
+        return Estimator(model, scheme, measured, assumptions, opts or {})

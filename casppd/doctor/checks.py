@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from casppd import control
 from casppd.ampl.reading import read_nl
 from casppd.derivatives.scalar import operations as ops
 from casppd.frontend.nlpsol import nlpsol
@@ -65,7 +66,18 @@ def _reading() -> None:
     _expect("the numbers of a .nl file", [model.graph.value.sum(), *model.arguments["x0"]], [0.25, -0.03])
 
 
+def _controller() -> None:
+    """The second state is a full turn from the first, and the cost is periodic."""
+    ocp = control.Problem()
+    angle, speed = ocp.state("angle"), ocp.control("speed")
+    ocp.set_der(angle, speed)
+    ocp.minimize(ocp.integral(speed**2) - ocp.final(ca.cos(angle)))
+    controller = ocp.controller(control.Shooting(2))
+    _expect("the moves of a controller", [controller.step([turns * 2 * math.pi]) for turns in range(2)], [0, 0])
+
+
 def check_solves() -> None:
     """Raises if an answer is wrong."""
-    for check in (_library_functions, _reading, _redundant_circle, _dense_least_squares, _inverse_functions):
+    solves = (_redundant_circle, _dense_least_squares, _inverse_functions, _controller)
+    for check in (_library_functions, _reading, *solves):
         check()

@@ -1,5 +1,6 @@
 """From a call's arguments to its result in the user's units, keeping structure between calls."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -70,6 +71,8 @@ class Engine:
 
     def __init__(self, functions: Functions, settings: Settings, calculate_lam_p: bool = True) -> None:
         self.functions, self.settings = functions, settings
+        self.seconds = settings.max_wall_time
+        self.budget: int | None = None  # of iterations, for solves that each carry on where the last one ended
         # Under a penalty an equality is a term of phi, however simple it is.
         self.simple_bounds = SimpleBounds(functions, keeps_equalities=settings.omega > 0.0)
         self._parameter_gradient = functions.parameter_gradient() if calculate_lam_p and len(functions.p) else None
@@ -158,7 +161,9 @@ class Engine:
             workspace.form.kkt.factorisation.crew = crew
             monitor = workspace.monitor
             monitor.observer = listener and functools.partial(self._observe, listener, workspace.form)
-            monitor.begin(started, self.settings.max_wall_time, listener is not None)
+            monitor.begin(started, self.seconds, listener is not None)
+            if self.budget is not None:
+                monitor.set_budget(self.budget)
             status = Status.SOLVED if workspace.succeeds_at_once(arguments) else workspace.go_on()
         except Stop as stop:
             status = stop.status
@@ -173,13 +178,15 @@ class Engine:
             self._write_guess(arguments, status, solution)
         self._write_parameter_multipliers(solution)
         status = final_status(status, tally.errors, self.settings)
-        diagnosis = NOTHING_WRONG if status is Status.SOLVED else self._diagnose(status, arguments, solution, needed)
+        is_expected = status is Status.SOLVED or status is Status.ITERATION_LIMIT and self.budget is not None
+        diagnosis = NOTHING_WRONG if is_expected else self._diagnose(status, arguments, solution, needed)
         return Result(solution, status, diagnosis, tally, functions.effort(), analysis_time, perf_counter() - started)
 
     def _diagnose(self, status: Status, arguments: Arguments, solution: Solution, needed_memory: float) -> Diagnosis:
         if status is Status.OUT_OF_MEMORY:
             return out_of_memory(needed_memory, self.settings)
-        return diagnose(status, self.functions, arguments, solution.lam_x, solution.lam_g, self.settings)
+        settings = dataclasses.replace(self.settings, max_wall_time=self.seconds)
+        return diagnose(status, self.functions, arguments, solution.lam_x, solution.lam_g, settings)
 
     def _observe(self, listener: Listener, form: StandardForm, number: int, record: Record, point: Point) -> bool:
         def solution() -> Solution:

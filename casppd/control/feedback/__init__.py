@@ -1,1 +1,1 @@
-"""Solving again at every sample: the controller and the estimator."""
+"""Model predictive control: solving again at every sample."""

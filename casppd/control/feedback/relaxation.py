@@ -1,61 +1,96 @@
 """The plan that violates the limits on the states least, for a step that cannot meet them."""
 
+from time import perf_counter
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from casppd.arrays import Floats
-from casppd.control.feedback.sampling import quiet_runner
+from casppd.arrays import Floats, Integers
+from casppd.control.sampling.steps import quiet_runner
+from casppd.control.stating.equations import following
+from casppd.control.stating.expressions import chosen_rows, depending
+from casppd.control.transcribing.segment import Segment
 from casppd.control.transcribing.transcription import Transcription
 from casppd.problem.arguments import Arguments
 
-LEEWAY = 1e-7  # beyond the least violation, which leaves the second solve an interior
+LEEWAY = 1e-7  # a share of the least violation, which leaves the second solve an interior
+
+
+def _driven_algebraics(segment: Segment) -> Integers:
+    """The entries of x that hold the algebraics which change with a state."""
+    statement, count = segment.narrow, segment.narrow.size("algebraic")
+    if not count:
+        return np.zeros(0, int)
+    is_driven = following(statement, statement.stack("symbol", "state"))[-count:]
+    return np.asarray(segment.inputs.index[-count:][is_driven].ravel())
+
+
+def _limiting_equations(segment: Segment) -> Integers:
+    """The rows of g for path equations that determine no derivative and no algebraic."""
+    statement, path = segment.narrow, segment.narrow.path_rows()
+    if path.lower.all() or following(statement, ca.MX(0, 1)).any():  # under a high index, they do after all
+        return np.zeros(0, int)
+    determined = ca.vertcat(statement.stack("rate", "state"), statement.stack("symbol", "algebraic"))
+    rows = segment.row_index[-len(path.lower) :]
+    return np.asarray(rows[(path.lower == 0.0) & ~depending(path.expression, determined)].ravel())
 
 
 class Relaxation:
-    """Each limit gets an excess. One solve minimises their sum, and another the cost within those excesses.
+    """Each limit that involves a state gets an excess. One solve minimises their sum, and another the cost within it.
 
-    The dynamics, the path equations and what limits the controls alone stay as they are.
+    The dynamics, the algebraic equations and what limits the controls alone stay as they are.
     """
 
     def __init__(self, transcription: Transcription, opts: dict[str, Any]) -> None:
-        (x, p, f, g), arguments = (transcription.nlp[name] for name in "xpfg"), transcription._bounds_and_parameters()
-        states, lbx, ubx, lbg = (
-            transcription._segments[0].states.index[:, 1:].ravel(),
-            *(arguments[name] for name in ("lbx", "ubx", "lbg")),
+        x, p, f, g = (transcription.nlp[name] for name in "xpfg")
+        bounds = transcription._bounds_and_parameters()
+        segment = transcription._segments[0]
+        lbx, ubx, lbg = bounds["lbx"], bounds["ubx"], bounds["lbg"]
+        driven = np.concatenate((segment.states.index[:, 1:].ravel(), _driven_algebraics(segment)))
+        self._above, self._below = driven[ubx[driven] < np.inf], driven[lbx[driven] > -np.inf]
+
+        is_limit = lbg < 0.0
+        is_limit[: len(transcription._conditions.lower)] = True
+        is_limit[_limiting_equations(segment)] = True
+        is_limit &= depending(g, x, np.isin(np.arange(len(lbx)), np.append(driven, segment.states.index[:, 0])))
+        self._hard = np.flatnonzero(~is_limit)
+        self._soft = np.flatnonzero(is_limit)
+
+        limits = ca.vertcat(
+            chosen_rows(g, self._soft),
+            -chosen_rows(g, np.flatnonzero(is_limit & (lbg == 0.0))),
+            chosen_rows(x, self._above) - ubx[self._above],
+            lbx[self._below] - chosen_rows(x, self._below),
         )
-        has_state = ca.DM(ca.jacobian_sparsity(g, x), 1)[:, states.tolist()].sparsity().row()
-        is_soft = np.isin(np.arange(len(lbg)), has_state)
-        is_soft &= (lbg < 0.0) | (np.arange(len(lbg)) < len(transcription._conditions.lower))
-        self._above, self._below = states[ubx[states] < np.inf], states[lbx[states] > -np.inf]
-        self._hard, equations = np.flatnonzero(~is_soft), np.flatnonzero(is_soft & (lbg == 0.0))
-
-        def chosen(vector: ca.MX, index: Any) -> ca.MX:
-            return vector[index.tolist()] if len(index) else ca.MX(0, 1)
-
-        beyond = [chosen(x, self._above) - ubx[self._above], lbx[self._below] - chosen(x, self._below)]
-        limits = ca.veccat(*beyond, chosen(g, np.flatnonzero(is_soft)), -chosen(g, equations))
-        excess, weight = ca.MX.sym("excess", limits.numel()), ca.MX.sym("weight")
+        self._count = limits.numel()
+        excess, weight = ca.MX.sym("excess", self._count), ca.MX.sym("weight")
         nlp = {
             "x": ca.vertcat(x, excess),
             "p": ca.vertcat(p, weight),
-            "g": ca.vertcat(chosen(g, self._hard), limits - excess),
+            "f": weight * f + (1 - weight) * ca.sum1(excess),
+            "g": ca.vertcat(chosen_rows(g, self._hard), limits - excess, ca.sum1(excess)),
         }
-        self._count = limits.numel()
-        self._runner = quiet_runner(nlp | {"f": weight * f + (1 - weight) * ca.sum1(excess)}, opts)
+        self._runner = quiet_runner(nlp, opts) if self._count else None
+
+    def _arguments(self, given: Arguments, x0: Floats, weight: float, most: float) -> Arguments:
+        count, lbx, ubx = self._count, given.lbx.copy(), given.ubx.copy()
+        lbx[self._below], ubx[self._above] = -np.inf, np.inf
+        lbg = np.concatenate((given.lbg[self._hard], np.full(count + 1, -np.inf)))
+        ubg = np.concatenate((given.ubg[self._hard], given.ubg[self._soft], np.zeros(count - len(self._soft)), [most]))
+        lbx = np.append(lbx, np.zeros(count))
+        ubx = np.append(ubx, np.full(count, np.inf))
+        return Arguments(x0, np.append(given.p, weight), lbx, ubx, lbg, ubg, np.zeros(len(x0)), np.zeros(len(ubg)))
 
     def solve(self, given: Arguments, seconds: float) -> Floats | None:
         """The plan's x, unless that fails too."""
-        count, lbx, ubx, n = self._count, given.lbx.copy(), given.ubx.copy(), len(given.x0)
-        lbx[self._below], ubx[self._above], zeros = -np.inf, np.inf, np.zeros(count)
-        lbg, ubg = np.r_[given.lbg[self._hard], zeros - np.inf], np.r_[given.ubg[self._hard], zeros]
-        x, most, plan = np.r_[given.x0, zeros], zeros + np.inf, None
-        for weight in (0.0, 1.0) if count else ():
-            self._runner.limit_time(seconds / 2)
-            bounds = np.r_[lbx, zeros], np.r_[ubx, most], lbg, ubg
-            x = self._runner.solve(Arguments(x, np.r_[given.p, weight], *bounds, 0.0 * x, 0.0 * ubg)).x
-            if not self._runner.outcome()[0].success:
-                break
-            plan, most = x[:n], x[n:] + LEEWAY
-        return plan
+        if (runner := self._runner) is None:
+            return None
+        deadline, n = perf_counter() + seconds, len(given.x0)
+        runner.limit(seconds)
+        least = runner.solve(self._arguments(given, np.append(given.x0, np.zeros(self._count)), 0.0, np.inf)).x
+        if not runner.outcome()[0].success:
+            return None
+        runner.limit((deadline - perf_counter()) / 2)  # the first plan is of use only if it is in time
+        cheapest = runner.solve(self._arguments(given, least, 1.0, (1.0 + LEEWAY) * least[n:].sum())).x
+        return cheapest[:n] if runner.outcome()[0].success else least[:n]

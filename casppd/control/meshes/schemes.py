@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from casppd.arrays import Floats
+from casppd.arrays import Floats, Integers
 from casppd.control.meshes.spaces import Grid, Space, lobatto_nodes, radau_grid, twice_gauss
 
 HIGHEST_DEGREE = 30
 FIRST_ELEMENTS = 20
 
 
-def _read_count(count: Any, name: str) -> int:
+def read_count(count: Any, name: str) -> int:
     if not isinstance(count, numbers.Integral) or isinstance(count, bool) or int(count) < 1:
         raise ValueError(f"{name} must be a positive integer, not {count!r}")
     return int(count)
@@ -42,6 +42,7 @@ class Scheme:
     mesh: Floats  # of [0, 1]
     degree: int
     _held: frozenset[str] = frozenset()  # the controls that are constant in each element
+    _blocks: Integers | None = None  # a number for each element; a held control is constant while it stays the same
     _may_gain_points = False
 
     def __init__(self, elements: Any, degree: int) -> None:
@@ -102,7 +103,9 @@ class Shooting(Scheme):
     """
 
     def __init__(self, intervals: Any, steps: int = 1) -> None:
-        self.mesh, self.degree, self.steps = _read_mesh(intervals, "intervals"), 1, _read_count(steps, "steps")
+        self.mesh = _read_mesh(intervals, "intervals")
+        self.degree = 1
+        self.steps = read_count(steps, "steps")
 
     def __repr__(self) -> str:
         return f"Shooting({len(self.mesh) - 1} intervals, {self.steps} steps each)"
@@ -133,7 +136,8 @@ class Adaptive:
         if not isinstance(tolerance, numbers.Real) or not 0.0 < float(tolerance) < 1.0:
             raise ValueError(f"tolerance must be a number between 0 and 1, not {tolerance!r}")
         self.tolerance = float(tolerance)
-        self.max_meshes, self.max_points = _read_count(max_meshes, "max_meshes"), _read_count(max_points, "max_points")
+        self.max_meshes = read_count(max_meshes, "max_meshes")
+        self.max_points = read_count(max_points, "max_points")
         self._first, self._follows_guess = (
             Radau(FIRST_ELEMENTS if elements is None else elements, degree),
             elements is None,

@@ -3,15 +3,15 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
 from numpy.polynomial import legendre
 
 from casppd.arrays import Floats, Integers
+from casppd.control.stating.times import AFTER, BEFORE
 
-NUDGE = 1e-10  # of the phase
 CROWDED = 0.2  # of an element's width
 
 
@@ -27,6 +27,11 @@ class Places(NamedTuple):
 
     element: Integers
     local: Floats
+
+    @property
+    def inner_sides(self) -> Floats:
+        """From which each reads the data of its own element."""
+        return np.where(self.local == 1.0, BEFORE, AFTER)
 
 
 @cache
@@ -83,18 +88,29 @@ def in_every_element(degrees: Integers, local: Callable[[int], Floats]) -> Place
     return Places(np.repeat(np.arange(len(degrees)), list(map(len, parts))), np.concatenate(parts))
 
 
-def locate(mesh: Floats, positions: Floats) -> Places:
+def locate(mesh: Floats, positions: Floats, tolerance: float = 0.0) -> Places:
+    """A position within the tolerance of a mesh point is at that point, which belongs to the element before it."""
+    nearest = mesh[np.searchsorted((mesh[:-1] + mesh[1:]) / 2, positions)]
+    positions = np.where(np.abs(positions - nearest) <= tolerance, nearest, positions)
     element = np.clip(np.searchsorted(mesh, positions) - 1, 0, len(mesh) - 2)
     return Places(element, (positions - mesh[element]) / np.diff(mesh)[element])
 
 
 def positions_of(mesh: Floats, places: Places) -> Floats:
-    return mesh[places.element] + places.local * np.diff(mesh)[places.element]
+    """The ends of an element are its mesh points, without rounding."""
+    inner = mesh[places.element] + places.local * np.diff(mesh)[places.element]
+    return np.where(places.local == 1.0, mesh[places.element + 1], inner)
 
 
-def inside(start: Any, width: Any, local: Any) -> Any:
-    """A position at which to read data. It is just inside its element, and so on this side of a jump at either end."""
-    return start + NUDGE + local * (width - 2 * NUDGE)
+def distinct(tolerance: float, *parts: Floats) -> Floats:
+    """The points that lie inside [0, 1], in order. Of two that are within the tolerance, the first is kept."""
+    points = np.sort(np.concatenate([np.zeros(0), *parts]))
+    return points[(np.diff(points, prepend=0.0) > tolerance) & (points > tolerance) & (points < 1.0 - tolerance)]
+
+
+def off_mesh(points: Floats, mesh: Floats, tolerance: float) -> Floats:
+    local = locate(mesh, points, tolerance).local
+    return points[(local != 0.0) & (local != 1.0)]
 
 
 def with_points(mesh: Floats, points: Floats) -> Floats:
@@ -140,9 +156,12 @@ class Space:
         own = positions_of(self.mesh, self._own_places)
         return np.append(own, 1.0) if self._is_continuous else own
 
+    def first_coefficients(self, elements: Integers) -> Integers:
+        return np.searchsorted(self._own_places.element, elements)
+
     def coefficients_of(self, elements: Integers) -> Integers:
         """Their numbers, with a row for each of these elements, which have one degree."""
-        first = np.searchsorted(self._own_places.element, elements)
+        first = self.first_coefficients(elements)
         return first[:, None] + np.arange(len(self.nodes(int(self.degrees[elements[0]]))))
 
     def _terms(self, places: Places, derivative: bool) -> Iterator[tuple[Integers, Integers, Floats]]:

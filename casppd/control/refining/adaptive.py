@@ -16,7 +16,8 @@ from casppd.control.results.solution import Refinement, Solution
 from casppd.control.results.time_data import TimeData
 from casppd.control.results.trajectory import LEAST_SIZE
 from casppd.control.stating.model import Model
-from casppd.control.stating.statement import CONSTANT_KINDS
+from casppd.control.stating.quantity import CONSTANT_KINDS
+from casppd.control.transcribing.cautions import missed_samples
 from casppd.control.transcribing.transcription import Transcription
 from casppd.frontend.options.ipopt import warm_start_options
 from casppd.frontend.options.reading import SOLVER_NAME, split_group
@@ -205,7 +206,8 @@ def solve_adaptively(model: Model, scheme: Adaptive, solver: str, opts: dict[str
     limit = Status.TIME_LIMIT.value if obstacle == OUT_OF_TIME else MESH_LIMIT
     status = None if not (obstacle and best.success) else refiner.steps[-1].status if refiner.failures else limit
     best._conclude(refiner.steps, " ".join(filter(None, remarks)), status)
-    for caution in dict.fromkeys(text for each in best._whole for text in each.data.short_tables()):
+    cautions = (text for each in best._whole for text in (*each.data.short_tables(), *missed_samples(each)))
+    for caution in dict.fromkeys(cautions):
         warnings.warn(caution, stacklevel=3)
     if refiner.is_loud and best.message:
         print(best.message, flush=True)

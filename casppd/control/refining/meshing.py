@@ -7,9 +7,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from casppd.arrays import Flags, Floats
-from casppd.control.meshes.spaces import Grid, gauss, locate, radau_grid
+from casppd.control.meshes.spaces import Grid, gauss, locate, off_mesh, radau_grid
 from casppd.control.results.error import Estimate
-from casppd.control.results.time_data import off_mesh
 from casppd.control.results.trajectory import LEAST_SIZE, Trajectory
 from casppd.control.stating.statement import Statement
 
@@ -70,7 +69,8 @@ def _can_merge(trajectory: Trajectory, errors: Floats, tolerance: float) -> Flag
     """For each element, whether one polynomial would do for it and the next."""
     grid, widths = trajectory.grid, np.diff(trajectory.grid.mesh)
     is_idle = np.maximum(errors[:-1], errors[1:]) <= MERGEABLE * tolerance
-    is_idle &= np.isin(grid.mesh[1:-1], off_mesh(grid.mesh, np.append(trajectory.data.breaks, 1.0)))
+    breaks = np.concatenate(([0.0], trajectory.data.breaks, [1.0]))
+    is_idle &= np.isin(grid.mesh[1:-1], off_mesh(grid.mesh, breaks, trajectory.data.tolerance))
     pairs = np.flatnonzero(is_idle & (np.abs(np.diff(np.log(widths))) <= math.log(MOST_UNEQUAL)))
     local, weights = gauss(2 * HIGHEST_DEGREE)
     positions = grid.mesh[pairs, None] + (widths[pairs] + widths[pairs + 1])[:, None] * local

@@ -10,10 +10,11 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Flags
-from casppd.control.meshes.spaces import Grid, in_elements
-from casppd.control.results.time_data import off_mesh
+from casppd.control.meshes.spaces import Grid, in_elements, off_mesh
 from casppd.control.results.trajectory import Trajectory
-from casppd.control.stating.statement import FUNCTION_KINDS, Statement, column
+from casppd.control.stating.expressions import column
+from casppd.control.stating.quantity import FUNCTION_KINDS
+from casppd.control.stating.statement import Statement
 
 NEAR = 1e-3  # relative, to a bound or constraint
 SHORTEST_ARC, FEWEST_ELEMENTS = 0.02, 4  # a share of the phase; a switch is shorter
@@ -79,4 +80,4 @@ def halved_at_moves(grid: Grid, trajectory: Trajectory, held: frozenset[str], to
     for control in (each for each in statement.of_kind("control") if each.name in held):
         is_move[1:-1] |= (np.abs(np.diff(values[statement.rows_of(control, *FUNCTION_KINDS)])) > tolerance).any(axis=0)
     middles = ((mesh[:-1] + mesh[1:]) / 2)[is_move[:-1] | is_move[1:]]
-    return grid.with_points(off_mesh(middles, grid.mesh))
+    return grid.with_points(off_mesh(middles, grid.mesh, trajectory.data.tolerance))

@@ -14,7 +14,10 @@ from casppd.arrays import Flags, Floats
 from casppd.control.meshes.spaces import by_degree, in_elements, lobatto_points
 from casppd.control.results.time_data import EXTRA_SAMPLES
 from casppd.control.results.trajectory import Trajectory
-from casppd.control.stating.statement import FUNCTION_KINDS, Statement, scalar_function
+from casppd.control.stating.expressions import depending, scalar_function
+from casppd.control.stating.quantity import FUNCTION_KINDS, INPUT_KINDS
+from casppd.control.stating.statement import Statement
+from casppd.control.stating.switches import sided_statement
 
 ACTIVE = 1e-5  # relative slack
 NEGLIGIBLE_INTEGRAL = 1e-6
@@ -42,6 +45,7 @@ class _Gauge(NamedTuple):
 
 
 def _gauge(statement: Statement) -> _Gauge:
+    statement = statement.once(sided_statement)
     _, functions, rates, _ = inputs = statement.pointwise_inputs()
     path, (lower, upper) = statement.path_rows(), (statement.stack(s, *FUNCTION_KINDS) for s in ("lower", "upper"))
     bounds = [lower[k] - functions[k] for k in np.flatnonzero(lower > -np.inf).tolist()]
@@ -51,7 +55,7 @@ def _gauge(statement: Statement) -> _Gauge:
     terms = [ca.fabs(slopes) @ sizes, ca.fabs(ca.jacobian(rows, rates)) @ sizes[: rates.numel()]]
     outputs = [statement.velocities(), statement.integrands(), rows, *terms]
     is_path = np.arange(rows.numel()) < len(path.lower)
-    has_input = np.array(ca.DM(slopes.sparsity(), 1).full()[:, rates.numel() :].any(axis=1))
+    has_input = depending(rows, statement.stack("symbol", *INPUT_KINDS))
     is_equation = np.concatenate((path.lower == 0.0, np.zeros(len(bounds), bool)))
     function = scalar_function("gauge", [*inputs, sizes], outputs)
     return _Gauge(function, is_equation, has_input & is_path, has_input & ~is_path)

@@ -8,7 +8,7 @@ import numpy as np
 from casppd.arrays import Floats
 from casppd.control.meshes.spaces import in_every_element
 from casppd.control.results.trajectory import Trajectory
-from casppd.control.stating.statement import Quantity
+from casppd.control.stating.quantity import Quantity
 
 SAMPLES_PER_DEGREE = 4
 WIDTH, HEIGHT_PER_PANEL, MARGIN = 7.0, 1.6, 0.6  # inches
@@ -20,11 +20,12 @@ def _curve(trajectory: Trajectory, quantity: Quantity) -> Floats:
     return np.vstack((trajectory.times(places), trajectory.evaluate(quantity.symbol, places, True)))
 
 
-def _joined(curves: list[Floats]) -> Floats:
+def _joined(curves: list[Floats], tolerance: float) -> Floats:
     """In one piece, but for a gap wherever a phase does not begin at the end of the one before."""
     parts = curves[:1]
     for before, curve in itertools.pairwise(curves):
-        parts += [curve] if np.isclose(before[0, -1], curve[0, 0]) else [np.full((len(curve), 1), np.nan), curve]
+        is_linked = abs(curve[0, 0] - before[0, -1]) <= tolerance
+        parts += [curve] if is_linked else [np.full((len(curve), 1), np.nan), curve]
     return np.hstack(parts)
 
 
@@ -47,12 +48,14 @@ def plot_trajectories(trajectories: list[Trajectory], names: tuple[str, ...], ax
     if len(axes) != len(names):
         raise ValueError(f"axes must have one entry for each of the {len(names)} functions, but has {len(axes)}")
 
+    tolerance = max(trajectory.tolerance for trajectory in trajectories)
     for panel, name in zip(axes, names, strict=True):
         curves = [_curve(*each) for each in functions[name]]
         size = max(map(len, curves)) - 1
         for k in range(size):
             label = {"label": f"{style.get('label', name)}[{k}]"} if size > 1 else {}
-            panel.plot(*_joined([curve[[0, 1 + k]] for curve in curves if 1 + k < len(curve)]), **style | label)
+            own = [curve[[0, 1 + k]] for curve in curves if 1 + k < len(curve)]
+            panel.plot(*_joined(own, tolerance), **style | label)
         shown = panel.get_ylim()
         for bound in {bound for _, quantity in functions[name] for bound in (*quantity.lower, *quantity.upper)}:
             if shown[0] <= bound <= shown[1]:

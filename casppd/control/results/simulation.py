@@ -7,57 +7,26 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats
-from casppd.control.meshes.spaces import NUDGE, Places, basis, inside, radau_grid
+from casppd.control.meshes.spaces import Places, basis, off_mesh, radau_grid
 from casppd.control.results.time_data import TimeData
 from casppd.control.results.trajectory import Trajectory
+from casppd.control.stating.equations import rates_and_algebraics, root_finder
+from casppd.control.stating.expressions import column, outside
 from casppd.control.stating.model import Model
-from casppd.control.stating.statement import (
-    CONSTANT_KINDS,
-    STEERING_KINDS,
-    Statement,
-    column,
-    outside,
-    scalar_function,
-    with_signals,
-)
+from casppd.control.stating.quantity import CONSTANT_KINDS, STEERING_KINDS
+from casppd.control.stating.statement import Statement
+from casppd.control.stating.times import AFTER, BEFORE, Moments, moments_after, time_tolerance
 
-NEWTON_STEPS = 20
 TOLERANCE = 1e-9
 EXTRA_DEGREE = 8  # of the polynomials that hold a simulation, over the solution's
 
-
-def _root_finder(residual: ca.MX, unknown: ca.MX, known: list[ca.MX]) -> Callable[..., Floats]:
-    """Gauss-Newton, which leaves at the start whatever the equations do not determine."""
-    function = ca.Function("equations", [unknown, *known], [residual, ca.jacobian(residual, unknown)])
-
-    def find(start: Floats, *values: object) -> Floats:
-        for _ in range(NEWTON_STEPS):
-            off, jacobian = (output.full() for output in function(start, *values))
-            if not np.abs(off).max(initial=0.0) > TOLERANCE**1.5:
-                break
-            start = start - np.linalg.lstsq(jacobian, off.ravel(), rcond=None)[0]
-        return start
-
-    return find
+Slope = Callable[[float, float, Floats], Floats]  # of the fraction of the phase, its side, and the states
 
 
-def _rates_and_algebraics(statement: Statement) -> Callable[..., Floats]:
-    """(their guess, t, states, controls, constants and signals) -> both, stacked"""
-    time, _, rates, constants = statement.pointwise_inputs()
-    known = [time, statement.stack("symbol", "state"), statement.stack("symbol", *STEERING_KINDS), constants]
-    if statement.is_explicit():
-        function = scalar_function("dynamics", known, [statement.velocities()])
-        return lambda _, *values: function(*values).full().ravel()
-    equations = [state.rate - state.dynamics for state in statement.of_kind("state") if state.dynamics is not None]
-    unknowns = ca.vertcat(rates, statement.stack("symbol", "algebraic"))
-    return _root_finder(column(equations + statement.equations()), unknowns, known)
-
-
-def _integrate(slope: Callable[[float, Floats], Floats], edges: Floats, state: Floats, sizes: Floats) -> Any:
+def _integrate(slope: Slope, edges: Floats, state: Floats, sizes: Floats) -> Any:
     """The states as a function of time, integrated from edge to edge so that no step passes over the data's features.
 
     It fails where the dynamics are not finite, at which LSODA would try for ever.
@@ -65,7 +34,7 @@ def _integrate(slope: Callable[[float, Floats], Floats], edges: Floats, state: F
     from scipy.integrate import OdeSolution, solve_ivp  # slow to import
 
     def checked(t: float, x: Floats, first: float, last: float) -> Floats:
-        rates = slope(min(max(t, first + NUDGE), last - NUDGE), x)
+        rates = slope(t, AFTER if t < (first + last) / 2 else BEFORE, x)
         if not np.isfinite(rates).all():
             raise FloatingPointError(t)
         return rates
@@ -80,12 +49,18 @@ def _integrate(slope: Callable[[float, Floats], Floats], edges: Floats, state: F
     return OdeSolution(edges, parts)
 
 
-def _scaled(slope: Callable[[float, Floats], Floats], factor: float) -> Callable[[float, Floats], Floats]:
-    return lambda fraction, x: factor * slope(fraction, x)
+def _scaled(slope: Slope, factor: float) -> Slope:
+    return lambda fraction, side, x: factor * slope(fraction, side, x)
 
 
 def _edges(data: TimeData) -> Floats:
     return data.resolving(radau_grid(np.array([0.0, 1.0]), np.ones(1, np.int64))).mesh
+
+
+def _moment(statement: Statement, fraction: float, side: float) -> Moments:
+    """Of the phase as it is guessed."""
+    start, horizon = statement.guessed_span()
+    return moments_after(start, np.full(1, fraction * horizon), np.full(1, side * time_tolerance(start, horizon)))
 
 
 def _initial_state(model: Model, statement: Statement, constants: Floats) -> Floats:
@@ -94,33 +69,35 @@ def _initial_state(model: Model, statement: Statement, constants: Floats) -> Flo
     if statement.parent is not None:
         known.append(model.phases[statement.parent].stack("end", "state"))
         values.append(model.phases[statement.parent].guesses(np.ones(1), "state"))
-    time = np.full(1, statement.span(constants)[0])
-    clock = {f"initial({each.name})": each.table(time) for each in statement.of_kind("signal")} | {"initial(t)": time}
+    moment = _moment(statement, 0.0, AFTER)
+    clock = {f"initial({each.name})": each.table.read(moment) for each in statement.of_kind("signal")}
+    clock["initial(t)"] = moment.times
     for sample in (each for each in statement.samples if each.symbol.name() in clock):
         known.append(sample.symbol)
         values.append(clock[sample.symbol.name()])
     equations = (rows.expression for rows in model.conditions() if not rows.lower.any())
-    find = _root_finder(column(each for each in equations if not outside(each, [start, *known])), start, known)
+    find = root_finder(column(each for each in equations if not outside(each, [start, *known])), start, known)
     return find(statement.guesses(np.zeros(1), "state")[:, 0], *values)
 
 
 def _guess_phase(model: Model, statement: Statement) -> None:
     constants, count = statement.constants(*CONSTANT_KINDS), len(statement.stack("nominal", "state"))
-    (start, horizon), find = statement.span(constants), _rates_and_algebraics(statement)
+    start, horizon = statement.span(constants)
+    find = statement.once(rates_and_algebraics)
     first_try = np.concatenate((np.zeros(count), statement.constants("algebraic")))
     tables = statement.tables()
     if statement.is_discrete:
         raise ValueError("simulate_guess needs dynamics from set_der, since only a scheme says how long a step is")
 
-    def unknowns(fraction: float, x: Floats) -> Floats:
-        time = np.full(1, start + fraction * horizon)
+    def unknowns(fraction: float, side: float, x: Floats) -> Floats:
+        moment = _moment(statement, fraction, side)
         controls = statement.guesses(np.full(1, fraction), *STEERING_KINDS)
-        return find(first_try, time, x, controls, with_signals(constants[:, None], tables, time))
+        return find(first_try, moment.times, x, controls, statement.given(constants[:, None], tables, moment))
 
     state, sizes = _initial_state(model, statement, constants), statement.stack("nominal", "state")
     edges = _edges(TimeData(statement, constants, tables))
     try:
-        states = _integrate(lambda fraction, x: horizon * unknowns(fraction, x)[:count], edges, state, sizes)
+        states = _integrate(lambda *point: horizon * unknowns(*point)[:count], edges, state, sizes)
     except FloatingPointError as error:
         raise ValueError(
             f"The simulation failed before t = {start + error.args[0] * horizon:g}; give another guess for the controls"
@@ -130,7 +107,7 @@ def _guess_phase(model: Model, statement: Statement) -> None:
         def over_time(fractions: Floats, _: Floats) -> Floats:
             values = states(fractions)
             if rows.start >= count:
-                values = np.column_stack([unknowns(at, x) for at, x in zip(fractions, values.T, strict=True)])
+                values = np.column_stack([unknowns(at, BEFORE, x) for at, x in zip(fractions, values.T, strict=True)])
             return np.asarray(values[rows])
 
         return over_time
@@ -149,27 +126,29 @@ def _simulate_phase(solved: Trajectory, state: Floats) -> Trajectory:
     """Element by element, since the controls may jump. From a failure on, the states are NaN."""
     statement, mesh, count = solved.statement, solved.grid.mesh, len(solved.states)
     extra = 0 if statement.is_discrete else EXTRA_DEGREE
-    grid, find = solved.grid.with_states_of(solved.grid.degrees + extra), _rates_and_algebraics(statement)
+    grid = solved.grid.with_states_of(solved.grid.degrees + extra)
+    find = statement.once(rates_and_algebraics)
     states, controls = (
         np.full((count, len(grid.states.positions())), np.nan),
         len(statement.stack("nominal", *STEERING_KINDS)),
     )
-    states[:, 0], edges = state, _edges(solved.data)
+    states[:, 0] = state
+    inner_edges = off_mesh(_edges(solved.data), mesh, solved.data.tolerance)
 
-    def dynamics(k: int, fraction: float, x: Floats) -> Floats:
+    def dynamics(k: int, fraction: float, side: float, x: Floats) -> Floats:
         local = np.full(1, (fraction - mesh[k]) / (mesh[k + 1] - mesh[k]))
         weights = basis(grid.inputs.nodes(int(grid.inputs.degrees[k])), local)[0]
         inputs = solved.inputs[:, grid.inputs.coefficients_of(np.array([k]))[0]] @ weights
-        time, given = solved.given_at(Places(np.array([k]), local), is_inside=False)
+        time, given = solved.given_at(Places(np.array([k]), local), np.full(1, side))
         return find(np.concatenate((np.zeros(count), inputs[controls:])), time, x, inputs[:controls], given)[:count]
 
     with contextlib.suppress(FloatingPointError):
         for k in range(len(grid.degrees) if np.isfinite(state).all() else 0):
             columns, slope = grid.states.coefficients_of(np.array([k]))[0], functools.partial(dynamics, k)
             if statement.is_discrete:
-                states[:, columns[1]] = slope(inside(mesh[k], 1.0, 0.0), states[:, columns[0]])
+                states[:, columns[1]] = slope(mesh[k], AFTER, states[:, columns[0]])
                 continue
-            own = np.r_[mesh[k], edges[(edges > mesh[k] + 3 * NUDGE) & (edges < mesh[k + 1] - 3 * NUDGE)], mesh[k + 1]]
+            own = np.r_[mesh[k], inner_edges[(inner_edges > mesh[k]) & (inner_edges < mesh[k + 1])], mesh[k + 1]]
             reached = _integrate(_scaled(slope, solved.horizon), own, states[:, columns[0]], solved.sizes[:count])
             states[:, columns[1:]] = reached(grid.states.positions()[columns[1:]])
     integrals = solved.integrals if statement.is_discrete else None

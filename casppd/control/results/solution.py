@@ -14,10 +14,13 @@ from casppd.control.results.plotting import plot_trajectories
 from casppd.control.results.simulation import simulate_solution
 from casppd.control.results.trajectory import Costates, Trajectory
 from casppd.control.stating.copying import Copyable
+from casppd.control.stating.expressions import column, outside
 from casppd.control.stating.model import Model
 from casppd.control.stating.numbers import numerical
 from casppd.control.stating.phase import Phase, as_symbolic
-from casppd.control.stating.statement import FUNCTION_KINDS, Quantity, Statement, column, outside
+from casppd.control.stating.quantity import FUNCTION_KINDS, Quantity
+from casppd.control.stating.statement import Statement
+from casppd.control.stating.times import shown_time
 
 # Gives a row for each entry, and a column for each place.
 Reader = Callable[[Places], Floats]
@@ -95,7 +98,8 @@ class Solution(Copyable):
         )
         k, times = int(estimate.total.argmax()), trajectory.mesh_times
         where = f" in {trajectory.statement}" if len(self._whole) > 1 else ""
-        span = f"between t = {times[k]:.6g} and {times[k + 1]:.6g}{where}"
+        first, last = (shown_time(each, times[k + 1] - times[k]) for each in times[k : k + 2])
+        span = f"between t = {first} and {last}{where}"
         return f"the estimated relative error is {self.error:.1e}, {span}"
 
     def phase(self, name: str | Phase) -> "Solution":
@@ -111,7 +115,7 @@ class Solution(Copyable):
         """Those over which something of this phase is followed."""
         if self._only is not None:
             return self._trajectories
-        return [self._whole[self._model.phases.index(phase)] for phase in self._model.line_through(owner)]
+        return [self._whole[phase.number] for phase in self._model.line_through(owner)]
 
     def _read(self, readers: dict[Trajectory, Reader], size: int, t: Any) -> Any:
         """Each time is taken from the first trajectory that covers it."""
@@ -121,14 +125,14 @@ class Solution(Copyable):
             chosen = is_open & trajectory.covers(times.ravel())
             values[:, chosen], is_open = reader(trajectory.locate(times.ravel()[chosen])), is_open & ~chosen
         if t is not None and is_open.any():
-            spans = (f"from {each.start:g} to {each.start + each.horizon:g}" for each in readers)
-            raise ValueError(f"t = {times.ravel()[is_open][0]:g} is outside the horizon, {' and '.join(spans)}")
+            spans = (f"from {each.start:.12g} to {each.start + each.horizon:.12g}" for each in readers)
+            raise ValueError(f"t = {times.ravel()[is_open][0]:.12g} is outside the horizon, {' and '.join(spans)}")
         values = values.reshape(size, *times.shape)
         return values[0] if size == 1 else values
 
     def _named(self, name: str) -> Quantity:
         phases = [trajectory.statement for trajectory in self._trajectories]
-        known = [*(each for phase in phases for each in phase.quantities), *phases[0].shared]
+        known = [*(each for phase in phases for each in phase.quantities.values()), *phases[0].shared]
         known = [each for each in known if not each.is_hidden]
         for quantity in known:
             if quantity.name == name:
@@ -270,7 +274,7 @@ class Solution(Copyable):
             ours.setdefault(model.phases[0].name, self._whole[0])
         for statement in (phase for phase in model.phases if phase.name in ours):
             trajectory = ours[statement.name]
-            for quantity in statement.quantities:
+            for quantity in statement.quantities.values():
                 is_guessed = quantity.kind not in ("parameter", "signal") and not quantity.is_hidden
                 if is_guessed and (namesake := trajectory.statement.named(quantity.name)):
                     if namesake.size != quantity.size:

@@ -11,16 +11,29 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats
-from casppd.control.meshes.spaces import NUDGE, Grid, basis, by_degree, inside, lobatto_points, locate
-from casppd.control.stating.numbers import Table
-from casppd.control.stating.statement import FUNCTION_KINDS, Statement, column, scalar_function, with_signals
+from casppd.control.meshes.spaces import (
+    Grid,
+    basis,
+    by_degree,
+    distinct,
+    in_elements,
+    lobatto_points,
+    locate,
+    positions_of,
+)
+from casppd.control.stating.expressions import column, depending, scalar_function
+from casppd.control.stating.quantity import FUNCTION_KINDS
+from casppd.control.stating.statement import Statement
+from casppd.control.stating.switches import sided
+from casppd.control.stating.tables import Table
+from casppd.control.stating.times import AFTER, BEFORE, moments_after, shown_time, time_tolerance
 from casppd.derivatives.reading.tables import INTERPOLANTS, read_table
 
 SAMPLES = 20_000  # over the phase. A switch written with a comparison is found however short it is.
 BISECTIONS = 36
 STANDS_OUT, PERSISTS, NOTICEABLE = 4.0, 0.1, 1e-9  # of a step: over its neighbours, when bisected, and of its row
 MOST_BREAKS = 5000
-APART = 10 * NUDGE
+LEAST_JUMP = 1e-5  # of its row
 EXTRA_SAMPLES = 3  # beyond twice the degree, which the error of an element is judged by
 UNSEEN, MOST_HALVINGS = 1e-4, 14
 
@@ -30,7 +43,7 @@ _STEPS = (ca.OP_LT, ca.OP_LE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN)
 class _Probe(NamedTuple):
     """Both functions take the phase's pointwise inputs."""
 
-    values: ca.Function  # the expressions that depend on time
+    values: ca.Function  # the expressions that depend on time, as they are read from a side
     signs: ca.Function  # rows that jump wherever one of those jumps or has a kink, and the arguments of the tables
     tables: list[tuple[str, float, float]]  # their names and their ends
 
@@ -61,15 +74,17 @@ def _probe(statement: Statement) -> _Probe | None:
     inputs = statement.pointwise_inputs()
     outputs = column([statement.velocities(), statement.integrands(), statement.path_rows().expression])
     clock = column([statement.time, statement.stack("symbol", "signal")])
-    timed = np.flatnonzero(ca.which_depends(outputs, clock, 1, True) if outputs.numel() else [])
+    timed = np.flatnonzero(depending(outputs, clock))
     if not len(timed):
         return None
-    values = scalar_function("data", inputs, [outputs[timed.tolist()]])
+    outputs = outputs[timed.tolist()]
+    values = scalar_function("data", inputs, [outputs])
     steps, arguments, tables = _inner_nodes(values) if values.is_a("SXFunction") else (ca.MX(0, 1), [], [])
     given = values.sx_in() if values.is_a("SXFunction") else values.mx_in()
     rows = values(*given)
     signs = [rows, ca.densify(ca.jacobian(rows, given[0])), steps, ca.vertcat(type(rows)(0, 1), *arguments)]
-    return _Probe(values, ca.Function("signs", given, signs), tables)
+    sided_values = scalar_function("data", inputs, [sided(statement, outputs)])
+    return _Probe(sided_values, ca.Function("signs", given, signs), tables)
 
 
 def _find_steps(sample: Callable[[Floats], Floats], fractions: Floats, values: Floats) -> Floats:
@@ -90,29 +105,25 @@ def _find_steps(sample: Callable[[Floats], Floats], fractions: Floats, values: F
     return high[np.abs(right - left) > PERSISTS * sizes[row, cell]]
 
 
-def _distinct(*parts: Floats) -> Floats:
-    points = np.sort(np.concatenate([np.zeros(0), *parts]))
-    return points[(np.diff(points, prepend=0.0) > APART) & (points < 1.0 - APART)]
-
-
-def off_mesh(points: Floats, mesh: Floats) -> Floats:
-    nearest = np.clip(mesh.searchsorted(points - NUDGE), 0, len(mesh) - 1)
-    return points[np.abs(mesh[nearest] - points) > NUDGE]
-
-
 def signal_breaks(tables: list[Table], start: float, horizon: float, kinds: tuple[str, ...]) -> Floats:
-    return _distinct(*((table.times - start) / horizon for table in tables if table.kind in kinds))
+    """As fractions of the horizon."""
+    breaks = ((table.times - start) / horizon for table in tables if table.kind in kinds)
+    return distinct(time_tolerance(start, horizon) / horizon, *breaks)
 
 
 def short_signals(statement: Statement, tables: list[Table], start: float, horizon: float) -> dict[str, str]:
     """A warning, by name, for each that is read outside its times."""
-    found, slack, end = {}, APART * statement.length, start + horizon
+    found = {}
+    slack = time_tolerance(start, statement.length)
+    end = start + horizon
     for signal, table in zip(statement.of_kind("signal"), tables, strict=True):
-        is_short = table.times[0] > start + slack or table.times[-1] < end - slack
-        if is_short and table.kind != "hold" and statement.uses(signal.symbol):
+        if table.kind == "hold" or table.first_time <= start + slack and table.last_time >= end - slack:
+            continue
+        if statement.uses(signal.symbol):
+            times = [shown_time(each, statement.length) for each in (table.first_time, table.last_time, start, end)]
             found[signal.name] = (
-                f"The {signal} is given from t = {table.times[0]:g} to {table.times[-1]:g}, but the horizon goes "
-                f"from {start:g} to {end:g}; outside its times it keeps its first or last value."
+                f"The {signal} is given from t = {times[0]} to {times[1]}, but the horizon goes from {times[2]} to "
+                f"{times[3]}; outside its times it keeps its first or last value."
             )
     return found
 
@@ -124,7 +135,11 @@ class TimeData:
         self._statement, self._constants, self._tables = statement, constants, tables
         start, self._horizon = statement.span(constants)
         self._start, self._probe = start + shift, statement.once(_probe) if self._horizon else None
-        self._fractions = (np.arange(SAMPLES) + 0.5) / SAMPLES
+        self.tolerance = time_tolerance(self._start, self._horizon) / (self._horizon or 1.0)
+
+    @functools.cached_property
+    def _fractions(self) -> Floats:
+        return (np.arange(SAMPLES) + 0.5) / SAMPLES
 
     @functools.cached_property
     def _held(self) -> tuple[Floats, Floats]:
@@ -135,9 +150,12 @@ class TimeData:
         guess = np.clip(statement.guesses(np.full(1, 0.5), *FUNCTION_KINDS)[:, 0], lower, upper)
         return np.where(guess + step <= upper, guess + step, guess - step), statement.stack("nominal", "state")
 
-    def _sample(self, function: ca.Function, fractions: Floats) -> list[Floats]:
-        times = self._start + fractions * self._horizon
-        constants = with_signals(self._constants[:, None], self._tables, times)
+    def _sample(self, function: ca.Function, fractions: Floats, sides: Floats | float = 0.0) -> list[Floats]:
+        """Without sides, a switch is read as it stands."""
+        margins = np.broadcast_to(sides, fractions.shape) * self.tolerance * self._horizon
+        moments = moments_after(self._start, fractions * self._horizon, margins)
+        times = moments.times
+        constants = self._statement.given(self._constants[:, None], self._tables, moments)
         mapped, outputs = function.map(len(times)), []
         buffer, run = mapped.buffer()
         given = [np.ascontiguousarray(np.broadcast_to(each, (len(times), each.shape[-1]))) for each in
@@ -153,7 +171,7 @@ class TimeData:
     @functools.cached_property
     def _signs(self) -> tuple[Floats, list[Floats]]:
         assert self._probe is not None
-        fractions = np.concatenate(([NUDGE], self._fractions, [1.0 - NUDGE]))
+        fractions = np.concatenate(([0.0], self._fractions, [1.0]))
         return fractions, self._sample(self._probe.signs, fractions)
 
     def _steps_of(self, output: int) -> Floats:
@@ -163,7 +181,8 @@ class TimeData:
 
     @functools.cached_property
     def _switches(self) -> Floats:
-        return _distinct(self._steps_of(2), signal_breaks(self._tables, self._start, self._horizon, ("hold",)))
+        held = signal_breaks(self._tables, self._start, self._horizon, ("hold",))
+        return distinct(self.tolerance, self._steps_of(2), held)
 
     @functools.cached_property
     def jumps(self) -> Floats:
@@ -171,34 +190,39 @@ class TimeData:
             return np.zeros(0)
         jumps, switches = self._steps_of(0), self._switches
         if len(switches):
-            before, after = (self._sample(self._probe.values, switches + side)[0] for side in (-NUDGE, NUDGE))
+            before, after = (self._sample(self._probe.values, switches, side)[0] for side in (BEFORE, AFTER))
             size = np.maximum(np.abs(self._signs[1][0]).max(axis=1, keepdims=True), np.abs(after))
-            switches = switches[(np.abs(after - before) > NUDGE**0.5 * size).any(axis=0)]
-        return _distinct(jumps, switches)
+            switches = switches[(np.abs(after - before) > LEAST_JUMP * size).any(axis=0)]
+        return distinct(self.tolerance, jumps, switches)
 
     @functools.cached_property
     def breaks(self) -> Floats:
-        """The jumps and the kinks."""
+        """The jumps, the kinks, and the times of `at`, where a control may jump."""
         if self._probe is None:
-            return np.zeros(0)
+            return self._sample_times
         kinks = signal_breaks(self._tables, self._start, self._horizon, ("linear",))
-        return _distinct(self.jumps, self._switches, self._steps_of(1), kinks)
+        return distinct(self.tolerance, self.jumps, self._switches, self._steps_of(1), kinks, self._sample_times)
+
+    @functools.cached_property
+    def _sample_times(self) -> Floats:
+        return distinct(self.tolerance, self._statement.sample_fractions())
 
     def unseen(self, grid: Grid) -> Floats:
         """For each element, the share of an expression's integral that samples like its error's would miss."""
-        missed, widths = np.zeros(len(grid.degrees)), np.diff(grid.mesh)
+        missed = np.zeros(len(grid.degrees))
         if self._probe is None:
             return missed
         # The middle between two breaks stands for a stretch that may be shorter than the samples are apart.
         edges = np.union1d(np.linspace(0.0, 1.0, SAMPLES + 1), self.jumps) if len(self.jumps) else None
         fractions = self._fractions if edges is None else (edges[:-1] + edges[1:]) / 2
-        values = self._signs[1][0][:, 1:-1] if edges is None else self._sample(self._probe.values, fractions)[0]
-        weights = np.full(SAMPLES, 1 / SAMPLES) if edges is None else np.diff(edges) * (np.diff(edges) > APART)
+        values = self._signs[1][0][:, 1:-1] if edges is None else self._sample(self._probe.values, fractions, AFTER)[0]
+        weights = np.full(SAMPLES, 1 / SAMPLES) if edges is None else np.diff(edges) * (np.diff(edges) > self.tolerance)
         places, total = locate(grid.mesh, fractions), np.abs(values) @ weights
         for degree, elements in by_degree(grid.degrees):
             nodes, chosen = lobatto_points(2 * degree + EXTRA_SAMPLES), grid.degrees[places.element] == degree
-            at = inside(grid.mesh[elements, None], widths[elements, None], nodes)
-            seen = self._sample(self._probe.values, at.ravel())[0].reshape(len(values), *at.shape)
+            at = in_elements(elements, nodes)
+            seen = self._sample(self._probe.values, positions_of(grid.mesh, at), at.inner_sides)[0]
+            seen = seen.reshape(len(values), len(elements), len(nodes))
             which = elements.searchsorted(places.element[chosen])
             fitted = np.einsum("ipn,pn->ip", seen[:, which], basis(nodes, places.local[chosen]))
             off = (np.abs(values[:, chosen] - fitted) / np.where(total, total, np.inf)[:, None]).max(axis=0)
@@ -210,7 +234,8 @@ class TimeData:
         found = list(short_signals(self._statement, self._tables, self._start, self._horizon).values())
         tables = self._probe.tables if self._probe else []
         for (name, first, last), read in zip(tables, self._signs[1][3] if tables else (), strict=True):
-            if read.min() < first - APART * (last - first) or read.max() > last + APART * (last - first):
+            slack = self.tolerance * (last - first)
+            if read.min() < first - slack or read.max() > last + slack:
                 found.append(
                     f"The table {name!r} goes from {first:g} to {last:g}, but over the horizon it is read from "
                     f"{read.min():.6g} to {read.max():.6g}; extend it."
@@ -219,7 +244,7 @@ class TimeData:
 
     def resolving(self, grid: Grid, most_points: float = np.inf) -> Grid:
         """A Radau grid with a point at each break, halved where it would still miss a narrow feature."""
-        for points in (self.breaks, self.jumps):
+        for points in (self.breaks, distinct(self.tolerance, self.jumps, self._sample_times), self.jumps):
             if (finer := grid.with_points(points)).degrees.sum() <= most_points:
                 grid = finer
                 break

@@ -8,12 +8,14 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Flags, Floats
-from casppd.control.meshes.spaces import Grid, Places, Space, inside, locate, positions_of
+from casppd.control.meshes.spaces import Grid, Places, Space, locate, positions_of
 from casppd.control.results.time_data import TimeData
-from casppd.control.stating.numbers import Table
-from casppd.control.stating.statement import FUNCTION_KINDS, Statement, with_signals
+from casppd.control.stating.quantity import FUNCTION_KINDS
+from casppd.control.stating.statement import Statement
+from casppd.control.stating.switches import sided
+from casppd.control.stating.tables import Table
+from casppd.control.stating.times import AFTER, JITTER, Moments, moments_after, time_tolerance
 
-TIME_ROUNDING = 1e-9
 LEAST_SIZE = 1e-2  # of the nominal one, so that the noise of a function that stays at zero is no error
 
 
@@ -44,6 +46,10 @@ class Trajectory:
         return self.statement.span(self.constants)[1]
 
     @cached_property
+    def tolerance(self) -> float:
+        return float(time_tolerance(self.start, self.horizon))
+
+    @cached_property
     def data(self) -> TimeData:
         return TimeData(self.statement, self.constants, self.tables, self.shift)
 
@@ -61,11 +67,16 @@ class Trajectory:
         return self.start + positions_of(self.grid.mesh, places) * self.horizon
 
     def covers(self, times: Floats) -> Flags:
-        middle, slack = self.start + self.horizon / 2, TIME_ROUNDING * (abs(self.start) + self.horizon)
-        return np.asarray(np.abs(times - middle) <= self.horizon / 2 + slack)
+        since = times - self.start
+        return np.asarray((since >= -self.tolerance) & (since <= self.horizon + self.tolerance))
 
     def locate(self, times: Floats) -> Places:
-        return locate(self.mesh_times, times) if self.horizon else locate(self.grid.mesh, 0.0 * times)
+        if not self.horizon:
+            return locate(self.grid.mesh, np.zeros(len(times)))
+        return self._at((times - self.start) / self.horizon)
+
+    def _at(self, fractions: Floats) -> Places:
+        return locate(self.grid.mesh, fractions, self.tolerance / (self.horizon or 1.0))
 
     def functions(self, places: Places) -> Floats:
         return np.vstack(
@@ -77,28 +88,30 @@ class Trajectory:
         grid, integrals = self.grid, self.integrals
         if integrals is None:
             integrals = self.evaluate(self.statement.integrands(), grid.places, True) @ grid.weights * self.horizon
-        samples = [self.evaluate(each.expression, locate(grid.mesh, each.fractions)) for each in self.statement.samples]
+        samples = [self.evaluate(each.expression, self._at(each.fractions)) for each in self.statement.samples]
         ends = self.functions(locate(grid.mesh, np.array([0.0, 1.0])))
         return np.concatenate((*ends.T, *(each.ravel("F") for each in samples), integrals))
 
-    def given_at(self, places: Places, is_inside: bool) -> tuple[Floats, Floats]:
-        """The times, and the constants and signals there. Unless `is_inside`, a jump is read after it."""
-        mesh, times = self.grid.mesh, self.times(places)
-        if is_inside:
-            times = (
-                self.start + inside(mesh[places.element], np.diff(mesh)[places.element], places.local) * self.horizon
-            )
+    def moments(self, fractions: Floats, sides: Floats) -> Moments:
+        is_rolling = self.varying is not None
+        margin = max(self.tolerance, JITTER * self.grid.mesh[1] * self.horizon) if is_rolling else self.tolerance
+        return moments_after(self.start, fractions * self.horizon, margin * sides)
+
+    def given_at(self, places: Places, sides: Floats) -> tuple[Floats, Floats]:
+        """The times, and the last of the pointwise inputs."""
+        moments = self.moments(positions_of(self.grid.mesh, places), sides)
         constants = self.constants[:, None] if self.varying is None else self.varying[:, places.element]
-        return times, with_signals(constants, self.tables, times)
+        return moments.times, self.statement.given(constants, self.tables, moments)
 
     def pointwise_arguments(self, places: Places, is_inside: bool = True) -> list[Floats]:
+        """Unless each `is_inside` its element, a jump of the data is read after it."""
         rates = self.grid.states.evaluate(self.states, places, derivative=True) / (self.horizon or np.inf)
-        times, given = self.given_at(places, is_inside)
+        times, given = self.given_at(places, places.inner_sides if is_inside else np.full(len(places.local), AFTER))
         return [times[None, :], self.functions(places), rates, given]
 
     def evaluate(self, expression: ca.MX, places: Places, is_inside: bool = False) -> Floats:
         """A row for each entry of the expression, a column for each place."""
         if not expression.numel() or not len(places.local):
             return np.zeros((expression.numel(), len(places.local)))
-        function = ca.Function("value", self.statement.pointwise_inputs(), [ca.vec(expression)])
+        function = ca.Function("value", self.statement.pointwise_inputs(), [sided(self.statement, ca.vec(expression))])
         return np.array(function.map(len(places.local))(*self.pointwise_arguments(places, is_inside)).full())

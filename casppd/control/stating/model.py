@@ -1,15 +1,28 @@
 """What has been said about a whole control problem: its phases, their links, and what holds once."""
 
-import copy
 import dataclasses
 import warnings
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from casppd.control.stating.expressions import column, occurring
+from casppd.control.stating.quantity import CONSTANT_KINDS, FUNCTION_KINDS, SHARED_KINDS, Quantity
 from casppd.control.stating.relations import Rows, stacked
-from casppd.control.stating.statement import CONSTANT_KINDS, Duration, Quantity, Statement, column, outside
+from casppd.control.stating.statement import Duration, Statement
+
+
+class Meaning(NamedTuple):
+    """What a symbol stands for."""
+
+    phase: int  # in which it was declared
+    kind: str  # that of its quantity, or "time", "rate" or "total"
+    name: str = ""  # of its quantity
+
+
+FOREIGN = Meaning(-1, "foreign")
 
 
 @dataclass
@@ -20,33 +33,77 @@ class Model:
     objective_nominal: float = 1.0
     penalties: ca.MX = field(default_factory=lambda: ca.MX(0))  # of the soft constraints
     initial_time: float = 0.0
+    # By the symbol's hash. With them an expression is checked in a time that does not grow with the problem.
+    meanings: dict[int, Meaning] = field(default_factory=dict)
 
     @property
     def cost(self) -> ca.MX:
         return self.objective + self.penalties
 
-    def add_phase(self, name: str, time: ca.MX, duration: Duration, after: Statement | None) -> Statement:
-        statement = Statement(name, time, duration, [] if after is None else after.shared)
-        statement.before = (self.initial_time,)
+    def add_phase(self, name: str, duration: Duration, after: Statement | None) -> Statement:
+        shared = [] if after is None else after.shared
+        phase = Statement(name, len(self.phases), ca.MX.sym("t"), duration, shared, origin=self.initial_time)
         if after is not None:
-            statement.parent, statement.before = self.phases.index(after), (*after.before, after.horizon)
+            phase.parent = after.number
+            phase.fixed_delay = after.fixed_delay
+            phase.free_delays = after.free_delays
+            if isinstance(after.horizon, Quantity):
+                phase.free_delays += (after.horizon,)
+            else:
+                phase.fixed_delay += after.horizon
+        self.phases.append(phase)
+        self.meanings[hash(phase.time)] = Meaning(phase.number, "time")
         if isinstance(duration, Quantity):
-            statement.quantities.append(duration)
-            statement.shared.append(duration)
-        self.phases.append(statement)
-        return statement
+            self.add_quantity(phase, duration)
+        return phase
+
+    def add_quantity(self, phase: Statement, quantity: Quantity) -> None:
+        phase.quantities[quantity.name] = quantity
+        self.meanings[hash(quantity.symbol)] = Meaning(phase.number, quantity.kind, quantity.name)
+        if quantity.kind in SHARED_KINDS:
+            phase.shared.append(quantity)
+        if quantity.kind in FUNCTION_KINDS:
+            self.add_total(phase, quantity.start)
+            self.add_total(phase, quantity.end)
+        if quantity.kind == "state":
+            self.meanings[hash(quantity.rate)] = Meaning(phase.number, "rate", quantity.name)
+
+    def add_total(self, phase: Statement, symbol: ca.MX) -> None:
+        self.meanings[hash(symbol)] = Meaning(phase.number, "total")
+
+    def meaning(self, symbol: ca.MX) -> Meaning:
+        return self.meanings.get(hash(symbol), FOREIGN)
+
+    def quantity(self, symbol: ca.MX, *kinds: str) -> Quantity | None:
+        """Whose symbol this is, if it is of one of these kinds."""
+        phase, kind, name = self.meaning(symbol)
+        return self.phases[phase].quantities[name] if kind in kinds else None
+
+    def not_pointwise(self, expression: ca.MX, phase: Statement) -> list[ca.MX]:
+        """Its symbols that have no value at a time of this phase."""
+
+        def is_pointwise(meaning: Meaning) -> bool:
+            return meaning.kind in SHARED_KINDS or meaning.phase == phase.number and meaning.kind != "total"
+
+        return [symbol for symbol in ca.symvar(expression) if not is_pointwise(self.meaning(symbol))]
+
+    def not_constant(self, expression: ca.MX) -> list[ca.MX]:
+        """Its symbols that are neither constants nor totals."""
+        return [
+            symbol for symbol in ca.symvar(expression) if self.meaning(symbol).kind not in (*CONSTANT_KINDS, "total")
+        ]
 
     def endpoint_inputs(self) -> list[ca.MX]:
         """Each phase's totals, and the constants."""
         return [column(phase.totals() for phase in self.phases), self.phases[0].stack("symbol", *CONSTANT_KINDS)]
 
     def owner(self, symbol: ca.MX) -> Statement | None:
-        """The phase of a symbol that is no constant."""
-        owners = (each for each in self.phases if not outside(symbol, [*each.pointwise_inputs()[:-1], each.totals()]))
-        return next(owners, None)
+        """The phase of a symbol that is no constant and no signal."""
+        meaning = self.meaning(symbol)
+        return None if meaning == FOREIGN or meaning.kind in SHARED_KINDS else self.phases[meaning.phase]
 
     def describe(self, symbol: ca.MX) -> str:
-        owner = self.owner(symbol) if symbol.is_symbolic() and len(self.phases) > 1 else None
+        owner = self.owner(symbol) if len(self.phases) > 1 else None
         return str(symbol) if owner is None else f"{symbol} of {owner}"
 
     def predecessor(self, phase: Statement, quantity: Quantity) -> Quantity | None:
@@ -79,15 +136,14 @@ class Model:
         ]
         return self.points + links
 
-    def settled(self, phase: Statement, by_equations: bool) -> np.ndarray:
-        """For each entry of the states, whether its initial value is in a condition."""
-        rows, start = stacked(self.conditions()), phase.stack("start", "state")
-        rows = rows.chosen(rows.lower == 0.0) if by_equations else rows
-        return np.array(ca.which_depends(rows.expression, start, 1, False) or [False] * start.numel(), bool)
+    def settled(self, conditions: Rows) -> list[np.ndarray]:
+        """For each phase and each entry of its states, whether the initial value is in one of these conditions."""
+        starts = column(phase.stack("start", "state") for phase in self.phases)
+        ends = np.cumsum([phase.size("state") for phase in self.phases])
+        return np.split(occurring(conditions.expression, starts), ends[:-1])
 
     def _warn_of_loose_starts(self) -> None:
-        for phase in self.phases[1:]:
-            settled = self.settled(phase, by_equations=False)
+        for phase, settled in zip(self.phases[1:], self.settled(stacked(self.conditions()))[1:], strict=True):
             for state in phase.of_kind("state"):
                 if not settled[phase.rows_of(state, "state")].any():
                     warnings.warn(
@@ -108,12 +164,14 @@ class Model:
         return line
 
     def frozen(self) -> "Model":
-        """A checked copy that follows later guesses and parameter values, but no other changes."""
-        for phase in self.phases:
-            phase.check_complete(is_alone=len(self.phases) == 1)
-        self._warn_of_loose_starts()
-        parts = ("shared", "path", "integrals", "jumps", "samples", "rates", "built")
-        phases = [dataclasses.replace(p, **{name: getattr(p, name).copy() for name in parts}) for p in self.phases]
-        for phase in phases:
-            phase.quantities = [copy.copy(each) if each.kind == "state" else each for each in phase.quantities]
-        return dataclasses.replace(self, phases=phases, points=list(self.points))
+        """A copy that follows later guesses and parameter values, but no other changes."""
+        phases = [phase.frozen() for phase in self.phases]
+        return dataclasses.replace(self, phases=phases, points=self.points.copy(), meanings=self.meanings.copy())
+
+    def checked(self) -> "Model":
+        """A frozen copy, if the problem is complete."""
+        model = self.frozen()
+        for phase in model.phases:
+            phase.check_complete(is_alone=len(model.phases) == 1)
+        model._warn_of_loose_starts()
+        return model

@@ -1,5 +1,6 @@
 """Stating one phase of an optimal control problem."""
 
+import itertools
 import math
 import numbers
 import sys
@@ -9,20 +10,14 @@ import casadi as ca
 import numpy as np
 
 from casppd.control.stating.copying import Copyable
+from casppd.control.stating.expressions import column, replaced
 from casppd.control.stating.model import Model
-from casppd.control.stating.numbers import Table, numerical, sized
+from casppd.control.stating.numbers import numerical, sized
+from casppd.control.stating.quantity import CONSTANT_KINDS, FUNCTION_KINDS, SHARED_KINDS, Quantity
 from casppd.control.stating.relations import Rows, read_relation
-from casppd.control.stating.statement import (
-    FUNCTION_KINDS,
-    SHARED_KINDS,
-    Duration,
-    Quantity,
-    Sample,
-    Statement,
-    outside,
-)
-
-TIME_ROUNDING = 1e-9
+from casppd.control.stating.statement import Duration, Sampled, Statement
+from casppd.control.stating.tables import Table
+from casppd.control.stating.times import shown_time, time_tolerance
 
 
 def read_duration(duration: Any, name: str, where: str = "", start: float = 0.0) -> Duration:
@@ -64,12 +59,12 @@ class Phase(Copyable):
     """An interval of time with its own functions, dynamics and path constraints. `Problem.phase` makes one."""
 
     def __init__(self, model: Model, name: str, duration: Duration, after: "Phase | None") -> None:
-        self._attach(model, model.add_phase(name, ca.MX.sym("t"), duration, after._statement if after else None))
+        self._attach(model, model.add_phase(name, duration, after._statement if after else None), after)
 
-    def _attach(self, model: Model, statement: Statement) -> None:
+    def _attach(self, model: Model, statement: Statement, after: "Phase | None") -> None:
         self.name, self.t, self._model, self._statement = statement.name, statement.time, model, statement
-        self.initial_time = statement.start_expression()
-        self.final_time = self.initial_time + statement.horizon_expression()
+        self.initial_time: ca.MX = ca.MX(model.initial_time) if after is None else after.final_time
+        self.final_time: ca.MX = self.initial_time + statement.horizon_expression()
 
     def _contents(self) -> str:
         kinds = {kind: self._statement.of_kind(kind) for kind in (*FUNCTION_KINDS, *SHARED_KINDS)}
@@ -84,9 +79,7 @@ class Phase(Copyable):
             raise ValueError(f"Each {kind} needs a name of its own, but {name!r} is taken or no string")
         quantity = Quantity(kind, name, *details)
         self._model.predecessor(self._statement, quantity)
-        self._statement.quantities.append(quantity)
-        if kind in SHARED_KINDS:
-            self._statement.shared.append(quantity)
+        self._model.add_quantity(self._statement, quantity)
         return quantity
 
     def state(
@@ -167,13 +160,14 @@ class Phase(Copyable):
 
     def _lookup(self, symbol: Any, *kinds: str, anywhere: bool = False) -> Quantity | None:
         """By its symbol or its name; this phase comes first."""
+        if isinstance(symbol, str):
+            others = self._model.phases if anywhere else []
+            found = (phase.named(symbol, *kinds) for phase in itertools.chain([self._statement], others))
+            return next(filter(None, found), None)
         parts = ca.symvar(symbol) if isinstance(symbol, ca.MX) and symbol.is_valid_input() else []
-        for statement in [self._statement, *self._model.phases * anywhere]:
-            for quantity in statement.of_kind(*kinds):
-                is_named = isinstance(symbol, str) and symbol == quantity.name
-                if is_named or len(parts) == 1 and ca.is_equal(parts[0], quantity.symbol):
-                    return quantity
-        return None
+        if len(parts) != 1 or not anywhere and self._model.not_pointwise(parts[0], self._statement):
+            return None
+        return self._model.quantity(parts[0], *kinds)
 
     def _find(self, symbol: Any, method: str, *kinds: str, anywhere: bool = False) -> Quantity:
         if quantity := self._lookup(symbol, *kinds, anywhere=anywhere):
@@ -185,7 +179,7 @@ class Phase(Copyable):
 
     def _pointwise(self, expression: Any, what: str) -> ca.MX:
         expression = as_symbolic(expression, what)
-        for symbol in outside(expression, self._statement.pointwise_inputs()):
+        for symbol in self._model.not_pointwise(expression, self._statement):
             ours = "this problem's symbols" if len(self._model.phases) == 1 else f"the symbols of {self._statement}"
             raise ValueError(
                 f"{what} must be a function of time in {ours}, but contains {self._model.describe(symbol)}"
@@ -203,14 +197,15 @@ class Phase(Copyable):
 
     def der(self, state: ca.MX) -> ca.MX:
         """The time derivative of a state or a control, or of an expression in those and t."""
-        statement, expression = self._statement, self._pointwise(state, "The argument of der")
-        controls = [each for each in statement.of_kind("control") if ca.depends_on(expression, each.symbol)]
-        moving = ca.vertcat(self.t, statement.stack("symbol", "state"), *(each.symbol for each in controls))
-        for symbol in outside(expression, [moving, statement.stack("symbol", "variable", "parameter")]):
-            raise ValueError(f"der applies to states and controls, but {symbol} is none")
-        return ca.jtimes(
-            expression, moving, ca.vertcat(1, statement.stack("rate", "state"), *map(self._rate, controls))
-        )
+        expression = self._pointwise(state, "The argument of der")
+        model = self._model
+        symbols = ca.symvar(expression)
+        for symbol in symbols:
+            if model.meaning(symbol).kind not in ("time", "state", "control", *CONSTANT_KINDS):
+                raise ValueError(f"der applies to states and controls, but {symbol} is none")
+        moving = [quantity for symbol in symbols if (quantity := model.quantity(symbol, "state", "control"))]
+        rates = [each.rate if each.kind == "state" else self._rate(each) for each in moving]
+        return ca.jtimes(expression, column([self.t, *(each.symbol for each in moving)]), ca.vertcat(1, *rates))
 
     def _set_dynamics(self, method: str, state: Any, expression: Any, what: str) -> None:
         statement, quantity, is_discrete = self._statement, self._find(state, method, "state"), method == "set_next"
@@ -219,11 +214,11 @@ class Phase(Copyable):
             raise ValueError(
                 f"The {quantity} has size {quantity.size}, but its {what} has {expression.numel()} entries"
             )
-        others = (each for each in statement.of_kind("state") if each is not quantity and each.dynamics is not None)
-        for other in others if is_discrete != statement.is_discrete else ():
-            raise ValueError(
-                f"set_der and set_next do not mix, but {other} has one and {quantity} would have the other"
-            )
+        for other in statement.of_kind("state") if is_discrete != statement.is_discrete else ():
+            if other is not quantity and other.dynamics is not None:
+                raise ValueError(
+                    f"set_der and set_next do not mix, but {other} has one and {quantity} would have the other"
+                )
         quantity.dynamics, statement.is_discrete = ca.vec(expression), is_discrete
 
     def set_der(self, state: ca.MX, derivative: Any) -> None:
@@ -236,25 +231,28 @@ class Phase(Copyable):
 
     def _without_rates(self, expression: Any, what: str) -> ca.MX:
         expression = self._pointwise(expression, f"The argument of {what}")
-        if ca.depends_on(expression, self._statement.stack("rate", "state")):
+        if any(self._model.meaning(symbol).kind == "rate" for symbol in ca.symvar(expression)):
             raise ValueError(f"{what} does not apply to der(...); make the derivative a state of its own")
         return expression
 
     def _sample(self, name: str, expression: ca.MX, fractions: Any) -> ca.MX:
         symbol = ca.MX.sym(name, expression.numel(), len(fractions))
-        self._statement.samples.append(Sample(symbol, ca.vec(ca.densify(expression)), np.array(fractions, float)))
+        self._statement.samples.append(Sampled(symbol, ca.vec(ca.densify(expression)), np.array(fractions, float)))
+        self._model.add_total(self._statement, symbol)
         return symbol
 
     def _at_end(self, expression: Any, end: str, what: str) -> ca.MX:
-        statement, expression = self._statement, self._without_rates(expression, what)
-        pairs = [(each.symbol, getattr(each, end)) for each in statement.of_kind(*FUNCTION_KINDS)]
-        # A controller moves its horizon, so the time is read as a signal is.
-        for symbol in (self.t, *(each.symbol for each in statement.of_kind("signal"))):
-            if ca.depends_on(expression, symbol):
-                name = f"{what}({symbol})"
-                known = [each.symbol for each in statement.samples if each.symbol.name() == name]
-                pairs.append((symbol, known[0] if known else self._sample(name, symbol, [float(end == "end")])))
-        return ca.substitute([expression], [old for old, _ in pairs], [new for _, new in pairs])[0]
+        def value_at_end(symbol: ca.MX) -> ca.MX:
+            if quantity := self._model.quantity(symbol, *FUNCTION_KINDS):
+                return getattr(quantity, end)
+            if self._model.meaning(symbol).kind in CONSTANT_KINDS:
+                return symbol
+            # A controller moves its horizon, so the time is read as a signal is.
+            name = f"{what}({symbol})"
+            known = [each.symbol for each in self._statement.samples if each.symbol.name() == name]
+            return known[0] if known else self._sample(name, symbol, [float(end == "end")])
+
+        return replaced(self._without_rates(expression, what), value_at_end)
 
     def initial(self, expression: Any) -> ca.MX:
         """The value at the initial time."""
@@ -271,11 +269,13 @@ class Phase(Copyable):
             raise ValueError(
                 f"at needs a fixed start and length, which {self._statement} lacks; end a phase at that time"
             )
-        start, horizon = self._statement.span(np.zeros(0))
+        start, horizon = self._statement.guessed_span()
         fractions = (times - start) / horizon
-        if not len(times) or (np.abs(fractions - 0.5) > 0.5 + TIME_ROUNDING).any():
-            found = f"{times[np.abs(fractions - 0.5).argmax()]:g}" if len(times) else "none"
-            raise ValueError(f"times of at must lie from {start:g} to {start + horizon:g}, but have {found}")
+        beyond = (np.abs(fractions - 0.5) - 0.5) * horizon
+        if not len(times) or beyond.max() > time_tolerance(start, horizon):
+            first, last = (shown_time(each, horizon) for each in (start, start + horizon))
+            found = f"{times[beyond.argmax()]:.15g}" if len(times) else "none"
+            raise ValueError(f"times of at must lie from {first} to {last}, but have {found}")
         names = ", ".join(map(str, ca.symvar(expression)))
         return self._sample(f"at({names})", expression, np.clip(fractions, 0.0, 1.0))
 
@@ -286,6 +286,7 @@ class Phase(Copyable):
             raise ValueError(f"The integrand must be a scalar, but has shape {integrand.shape}")
         symbol = ca.MX.sym("integral(...)")
         self._statement.integrals.append((symbol, integrand))
+        self._model.add_total(self._statement, symbol)
         return symbol
 
     def _softened(self, rows: Rows, scale: Any, weight: Any, is_path: bool) -> list[Rows]:
@@ -310,7 +311,7 @@ class Phase(Copyable):
             if not has_limit.any():
                 continue
             rows = rows.chosen(has_limit)
-            if is_path := bool(outside(rows.expression, self._model.endpoint_inputs())):
+            if is_path := bool(self._model.not_constant(rows.expression)):
                 self._pointwise(rows.expression, "A path constraint")
             for each in [rows] if penalty is None else self._softened(rows, scale, weight, is_path):
                 home = self._statement.path if is_path else self._model.points
@@ -330,12 +331,21 @@ class Phase(Copyable):
         what = f"The jump of {quantity} in {statement}"
         if statement.parent is None or model.predecessor(statement, quantity) is None:
             raise ValueError(f"{what} needs a state of that name in the phase before")
-        parent, by = model.phases[statement.parent], as_symbolic(by, what)
-        pairs = [(self.t, self.initial_time), (parent.time, self.initial_time)]
-        pairs += [(each.symbol, each.end) for each in parent.of_kind(*FUNCTION_KINDS)]
-        pairs += [(own.symbol, earlier.end) for own, earlier in model.linked_states(statement)]
-        by = ca.substitute([by], *map(list, zip(*pairs, strict=True)))[0]
-        for symbol in outside(by, model.endpoint_inputs()):
+        parent = model.phases[statement.parent]
+
+        def value_before_link(symbol: ca.MX) -> ca.MX:
+            owner = model.owner(symbol)
+            function = model.quantity(symbol, *FUNCTION_KINDS)
+            if owner in (statement, parent) and model.meaning(symbol).kind == "time":
+                return self.initial_time
+            if function and owner is parent:
+                return function.end
+            if function and owner is statement and (earlier := model.predecessor(statement, function)):
+                return earlier.end
+            return symbol
+
+        by = replaced(as_symbolic(by, what), value_before_link)
+        for symbol in model.not_constant(by):
             raise ValueError(f"{what} contains {model.describe(symbol)}, which has no value before the link")
         if by.numel() not in (1, quantity.size):
             raise ValueError(f"{what} has {by.numel()} entries, but the state has size {quantity.size}")

@@ -3,9 +3,13 @@
 import casadi as ca
 import numpy as np
 
-from casppd.control.results.time_data import off_mesh
+from casppd.arrays import Floats
+from casppd.control.meshes.spaces import off_mesh
 from casppd.control.results.trajectory import Trajectory
-from casppd.control.stating.statement import INPUT_KINDS, Statement, depending
+from casppd.control.stating.expressions import depending
+from casppd.control.stating.quantity import INPUT_KINDS
+from casppd.control.stating.statement import Statement
+from casppd.control.stating.times import shown_time
 
 ROUNDING = 1e-9
 
@@ -26,12 +30,27 @@ def _high_index(statement: Statement) -> str | None:
     return found.origins[0] if found.origins else None
 
 
+def _first_missed(trajectory: Trajectory, fractions: Floats) -> str | None:
+    """The first of these times that is no mesh point."""
+    missed = off_mesh(fractions, trajectory.grid.mesh, trajectory.data.tolerance)
+    return shown_time(trajectory.start + missed[0] * trajectory.horizon, trajectory.horizon) if len(missed) else None
+
+
+def missed_samples(trajectory: Trajectory) -> list[str]:
+    """For an adaptive mesh that had no room for them."""
+    time = _first_missed(trajectory, trajectory.statement.sample_fractions())
+    if time is None or not trajectory.statement.of_kind("control"):
+        return []
+    return [f"The mesh has no point at t = {time}, a time of at, where the controls may jump. Raise max_points."]
+
+
 def cautions(trajectory: Trajectory, is_collocated: bool) -> list[str]:
-    found, missed = trajectory.data.short_tables(), off_mesh(trajectory.data.jumps, trajectory.grid.mesh)
-    if len(missed) and not trajectory.statement.is_discrete:
+    found = trajectory.data.short_tables()
+    time = _first_missed(trajectory, trajectory.data.jumps)
+    if time is not None and not trajectory.statement.is_discrete:
         found.append(
-            f"The mesh has no point at t = {trajectory.start + missed[0] * trajectory.horizon:.6g}, where the "
-            "problem's data jump. Give it one at each jump, or let control.Adaptive() choose."
+            f"The mesh has no point at t = {time}, where the problem's data jump. Give it one at each jump, or let "
+            "control.Adaptive() choose."
         )
     if is_collocated and (origin := trajectory.statement.once(_high_index)):
         found.append(

@@ -5,12 +5,12 @@ import numpy as np
 
 from casppd.arrays import Floats
 from casppd.control.meshes.schemes import FiniteElements, Shooting
-from casppd.control.meshes.spaces import Space, inside, radau_grid, radau_points
+from casppd.control.meshes.spaces import Space, radau_grid, radau_points
 from casppd.control.results.trajectory import Costates, Trajectory
 from casppd.control.stating.model import Model
 from casppd.control.stating.relations import stacked
-from casppd.control.stating.statement import with_signals
-from casppd.control.transcribing.elements import element_function, reading_points
+from casppd.control.stating.switches import sided_statement
+from casppd.control.transcribing.elements import element_function
 from casppd.control.transcribing.segment import Segment
 
 
@@ -27,7 +27,9 @@ def _integral_weights(model: Model, trajectories: list[Trajectory], lam_g: Float
 
 def _of_polynomials(segment: Segment, trajectory: Trajectory, lam: Floats, weights: Floats) -> Costates:
     """Minus the derivative of the Lagrangian's density by x', projected on the polynomials of x'."""
-    statement, grid, horizon = segment.statement, segment.grid, trajectory.horizon
+    statement = segment.statement.once(sided_statement)
+    grid = segment.grid
+    horizon = trajectory.horizon
     explicit = [state for state in statement.of_kind("state") if state.dynamics is not None]
     rows = ca.vertcat(*((s.rate - s.dynamics) / s.nominal for s in explicit), statement.path_rows().expression)
     dynamics, density = slice(sum(state.size for state in explicit)), lam[len(lam) - rows.numel() :]
@@ -48,17 +50,13 @@ def _of_polynomials(segment: Segment, trajectory: Trajectory, lam: Floats, weigh
 
 def _of_shooting(segment: Segment, x: Floats, trajectory: Trajectory, lam: Floats, weights: Floats) -> Floats:
     """At the mesh points: from the gaps' multipliers, and at the first from the adjoint of its interval."""
-    nodes, element = x[segment.states.index], element_function(segment.statement, segment.scheme)
+    nodes = x[segment.states.index]
+    element = element_function(segment.narrow, segment.scheme)
     first = ca.MX.sym("first", len(nodes))
     states, inputs = ca.horzcat(first, nodes[:, 1]), x[segment.inputs.index[:, 0]]
-    width, constants = (
-        segment.grid.mesh[1],
-        trajectory.constants if trajectory.varying is None else trajectory.varying[:, 0],
-    )
-    times = trajectory.start + trajectory.horizon * inside(0.0, width, reading_points(segment.scheme))
-    signals = with_signals(np.zeros((0, len(times))), trajectory.tables, times)
-    start = trajectory.shift / segment.statement.length
-    rows, integrals = element(start, width, states, inputs, ca.MX(0, 1), constants, signals)
+    width = segment.grid.mesh[1:2]
+    given = segment.given_between(trajectory, np.zeros(1, int), width)
+    rows, integrals = element(width, states, inputs, ca.MX(0, 1), *given)
     lagrangian = ca.dot(rows, ca.DM(lam[:, 0])) + ca.dot(integrals, ca.DM(weights))
     adjoint = ca.Function("adjoint", [first], [ca.gradient(lagrangian, first)])(nodes[:, 0]).full()
     return np.asarray(np.hstack((adjoint, -lam[: len(nodes)])) / segment.states.nominal)

@@ -1,6 +1,8 @@
 """One phase's share of the nonlinear program, in units of the nominal sizes."""
 
 import dataclasses
+import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import casadi as ca
@@ -9,31 +11,48 @@ import scipy.sparse as sparse
 
 from casppd.arrays import Floats, Integers
 from casppd.control.meshes.schemes import FiniteElements, Scheme, Shooting
-from casppd.control.meshes.spaces import NUDGE, Grid, Places, inside, locate, positions_of
+from casppd.control.meshes.spaces import Grid, Places, locate, off_mesh, positions_of
 from casppd.control.results.trajectory import Trajectory
-from casppd.control.stating.numbers import Table
-from casppd.control.stating.statement import FUNCTION_KINDS, INPUT_KINDS, Statement, scalar_function, with_signals
+from casppd.control.stating.expressions import scalar_function
+from casppd.control.stating.quantity import FUNCTION_KINDS, INPUT_KINDS
+from casppd.control.stating.statement import Statement
+from casppd.control.stating.tables import Table
+from casppd.control.stating.times import AFTER, BEFORE, time_tolerance
 from casppd.control.transcribing import ties
-from casppd.control.transcribing.clock import Clock
+from casppd.control.transcribing.clock import Clock, readings
 from casppd.control.transcribing.elements import (
     check_scheme,
     element_function,
     flow,
-    joined,
+    narrowed,
     pointwise,
     reading_points,
-    stage_points,
+    time_and_given,
 )
+from casppd.control.transcribing.ties import ChangingLimits, Family, Tie
 from casppd.control.transcribing.wording import Names
 
 DEGREE_PER_STEP, HIGHEST_SHOOTING_DEGREE = 4, 16  # of the polynomials that show the states within an interval
+ARBITRARY = 0.3, 0.9  # the range of values, in nominal sizes, at which no factor of a row happens to be zero
 
 
 class Setting(NamedTuple):
     """What a phase is built with."""
 
-    constants: ca.MX  # one column, or one for each mesh point
     clock: Clock
+    constants: ca.MX  # those that the phase uses: one column, or one for each element and then one for the end
+    widths: ca.MX | None = None  # of the elements, as fractions of the phase, if they are not those of the mesh
+    noise: ca.MX | None = None  # added to the states as each element ends
+
+    def constants_of(self, columns: Integers) -> ca.MX:
+        if self.constants.size2() == 1:
+            return self.constants
+        return self.constants[:, columns.tolist()] if self.constants.size1() else ca.MX(0, len(columns))
+
+
+class Start(NamedTuple):
+    """What is known where a phase begins."""
+
     settled: np.ndarray  # for each entry of the states, whether an equation has its initial value
     last_controls: ca.MX | None  # a controller's
 
@@ -78,6 +97,8 @@ class Segment:
     def __init__(self, statement: Statement, scheme: Scheme, grid: Grid) -> None:
         check_scheme(statement, scheme)
         self.statement, self.scheme, self.grid = statement, scheme, grid
+        self.narrow = statement.once(narrowed)
+        self.used_constants = statement.rows_among_constants(self.narrow)
         self.row_names: list[Names] = []  # first the elements' rows
         is_penalty = isinstance(scheme, FiniteElements)
         self.states = Block(statement, ("state",), grid.states.positions())
@@ -86,24 +107,25 @@ class Segment:
         if is_penalty:  # the copies carry the bounds, and of the coefficients only those at mesh points
             self.states.is_bounded = self.inputs.is_bounded = np.isin(self.states.positions, grid.mesh)
 
-    def _constants(self, setting: Setting, columns: Integers) -> ca.MX:
-        return setting.constants if setting.constants.size2() <= 1 else setting.constants[:, columns.tolist()]
-
-    def _signals(self, setting: Setting, fractions: Floats) -> ca.MX:
-        return setting.clock.signals(self.statement, fractions.ravel(), setting.constants[:, 0])
-
-    def _shifted(self, setting: Setting, fractions: Floats) -> ca.MX:
-        return ca.DM(fractions).T + setting.clock.shift / self.statement.length
+    @functools.cached_property
+    def _tolerance(self) -> float:
+        """As a fraction of the phase."""
+        start, horizon = self.statement.guessed_span()
+        return float(time_tolerance(start, horizon) / horizon) if horizon else 0.0
 
     def _by_element(self, setting: Setting) -> tuple[ca.MX, ca.MX]:
-        grid, elements, widths = self.grid, np.arange(len(self.grid.degrees)), np.diff(self.grid.mesh)
-        spaces = ((self.states.symbol, grid.states), (self.inputs.symbol, grid.inputs))
-        own = [symbol[:, space.coefficients_of(elements).ravel().tolist()] for symbol, space in spaces]
-        signals = self._signals(setting, inside(grid.mesh[:-1, None], widths[:, None], reading_points(self.scheme)))
-        rows, shares = element_function(self.statement, self.scheme).map(len(elements))(
-            self._shifted(setting, grid.mesh[:-1]), widths[None, :], *own, self.copies.symbol,
-            self._constants(setting, elements), signals,
-        )  # fmt: skip
+        grid, elements = self.grid, np.arange(len(self.grid.degrees))
+        states = self.states.symbol[:, grid.states.coefficients_of(elements).ravel().tolist()]
+        inputs = self.inputs.symbol[:, grid.inputs.coefficients_of(elements).ravel().tolist()]
+        if setting.noise is not None:
+            count = self.scheme.degree + 1
+            ends = list(range(count - 1, states.size2(), count))
+            states[:, ends] = states[:, ends] - setting.noise
+        widths = np.diff(grid.mesh)[None, :] if setting.widths is None else setting.widths
+        seen = setting.clock.read(*reading_points(self.scheme).between(grid.mesh[:-1], grid.mesh[1:]))
+        rows, shares = element_function(self.narrow, self.scheme).map(len(elements))(
+            widths, states, inputs, self.copies.symbol, setting.constants_of(elements), seen
+        )
         return rows, ca.sum2(shares)
 
     def _by_point(self, setting: Setting) -> tuple[ca.MX, ca.MX]:
@@ -111,53 +133,112 @@ class Segment:
         grid, length, states = self.grid, self.statement.length, self.states.symbol
         slopes = states @ ca.DM(grid.states.matrix(grid.places, derivative=True).T / length)
         widths = np.diff(grid.mesh)[grid.places.element]
-        fractions = inside(grid.mesh[grid.places.element], widths, grid.places.local)
-        given = joined(setting.constants, self._signals(setting, fractions))
-        dynamics, path, integrands = self.statement.once(pointwise).map(len(grid.weights))(
-            fractions[None, :], ca.vertcat(states[:, 1:], self.inputs.symbol), slopes, given
+        seen = setting.clock.read(positions_of(grid.mesh, grid.places), grid.places.inner_sides)
+        times, given = time_and_given(setting.constants, seen)
+        dynamics, path, integrands = self.narrow.once(pointwise).map(len(grid.weights))(
+            times, ca.vertcat(states[:, 1:], self.inputs.symbol), slopes, given
         )
         scaled = dynamics * ca.DM(np.broadcast_to(length * widths, dynamics.shape))
         return ca.vertcat(scaled, path), integrands @ (length * grid.weights)
 
-    def _functions_at(self, setting: Setting, places: Places) -> ca.MX:
-        """In the user's units. Under shooting, a state within an interval is what shorter steps reach."""
-        grid, scheme = self.grid, self.scheme
-        spaces = ((self.states.symbol, grid.states), (self.inputs.symbol, grid.inputs))
-        states, inputs = (symbol @ ca.DM(space.matrix(places).T) for symbol, space in spaces)
-        widths = places.local * np.diff(grid.mesh)[places.element]
-        inner = np.flatnonzero((widths > NUDGE) & (places.local < 1.0 - NUDGE**0.5))
-        if isinstance(scheme, Shooting) and len(inner) and not self.statement.is_discrete:
-            elements, widths = places.element[inner], widths[inner]
-            signals = self._signals(setting, inside(grid.mesh[elements, None], widths[:, None], reading_points(scheme)))
-            states[:, inner.tolist()] = self.statement.once(flow, scheme.steps).map(len(inner))(
-                self._shifted(setting, grid.mesh[elements]), widths[None, :], self.states.symbol[:, elements.tolist()],
-                inputs[:, inner.tolist()], self._constants(setting, elements), signals,
-            )[0]  # fmt: skip
+    def elements(self, setting: Setting) -> tuple[Tie, ca.MX]:
+        """The rows of all elements, and the integrals."""
+        grid, path_lower = self.grid, self.statement.path_rows().lower
+        rows, integrals = (self._by_element if grid is self.scheme._grid else self._by_point)(setting)
+        lower = np.concatenate((np.zeros(rows.size1() - len(path_lower)), path_lower))
+        fractions = positions_of(grid.mesh, grid.places)
+        return Tie(rows, lower, self._element_origins(), fractions, Family.ELEMENTS), integrals
+
+    def _in_users_units(self, states: ca.MX, inputs: ca.MX) -> ca.MX:
         nominal = self.statement.stack("nominal", *FUNCTION_KINDS)
-        return ca.vertcat(states, inputs) * ca.DM(np.tile(nominal[:, None], len(places.local)))
+        return ca.vertcat(states, inputs) * ca.DM(np.tile(nominal[:, None], states.size2()))
 
-    def _sampled(self, setting: Setting, expression: ca.MX, fractions: Floats) -> ca.MX:
-        statement, places = self.statement, locate(self.grid.mesh, fractions)
-        time, functions, _, given = statement.pointwise_inputs()
-        start, horizon = statement.symbolic_span(setting.constants[:, 0])
-        constants = self._constants(setting, places.element + (places.local == 1.0))
-        return scalar_function("sample", [time, functions, given], [expression]).map(len(fractions))(
-            start + horizon * ca.DM(fractions).T + setting.clock.shift,
-            self._functions_at(setting, places),
-            joined(constants, self._signals(setting, fractions)),
-        )
+    def _polynomials_at(self, places: Places) -> tuple[ca.MX, ca.MX]:
+        states = self.states.symbol @ ca.DM(self.grid.states.matrix(places).T)
+        return states, self.inputs.symbol @ ca.DM(self.grid.inputs.matrix(places).T)
 
-    def _ties(self, setting: Setting) -> list[ties.Tie]:
-        statement, inputs, first = self.statement, self.inputs.symbol, np.zeros(1)
-        found = list(ties.holding(statement, self.scheme, self.grid, inputs))
-        if statement.rates:
-            horizon = statement.symbolic_span(setting.constants[:, 0])[1]
-            found += ties.rates(statement, self.scheme, self.grid, inputs, horizon, setting.last_controls)
-        if statement.path:
-            rows = ties.rows_at_start(statement, self.scheme, setting.settled, setting.last_controls is not None)
-            if len(rows.lower):
-                found.append(ties.Tie(self._sampled(setting, rows.expression, first), *rows[1:], first))
-        return found
+    def _functions_at(self, setting: Setting, places: Places) -> ca.MX:
+        """Under shooting, a state within an interval is what shorter steps reach."""
+        (states, inputs), scheme = self._polynomials_at(places), self.scheme
+        inner = np.flatnonzero((places.local > 0.0) & (places.local < 1.0))
+        if isinstance(scheme, Shooting) and len(inner) and not self.statement.is_discrete:
+            elements = places.element[inner]
+            starts = self.grid.mesh[elements]
+            ends = positions_of(self.grid.mesh, places)[inner]
+            states[:, inner.tolist()] = self.narrow.once(flow, scheme.steps).map(len(inner))(
+                (ends - starts)[None, :],
+                self.states.symbol[:, elements.tolist()],
+                inputs[:, inner.tolist()],
+                setting.constants_of(elements),
+                setting.clock.read(*reading_points(scheme).between(starts, ends)),
+            )[0]
+        return self._in_users_units(states, inputs)
+
+    def _evaluated(self, expression: ca.MX, functions: ca.MX, constants: ca.MX, seen: ca.MX) -> ca.MX:
+        """An expression of the narrow statement, for each column of the clock's readings."""
+        time, own_functions, _, own_given = self.narrow.pointwise_inputs()
+        times, given = time_and_given(constants, seen)
+        function = scalar_function("sample", [time, own_functions, own_given], [expression])
+        return function.map(seen.size2())(times, functions, given)
+
+    def sampled(self, setting: Setting, expression: ca.MX, fractions: Floats) -> ca.MX:
+        """An expression of the narrow statement, with a column for each fraction. A jump is read after it."""
+        places = locate(self.grid.mesh, fractions, self._tolerance)
+        constants = setting.constants_of(places.element + (places.local == 1.0))
+        seen = setting.clock.read(fractions, np.full(len(fractions), AFTER))
+        return self._evaluated(expression, self._functions_at(setting, places), constants, seen)
+
+    def _changing_points(self, limits: ChangingLimits, is_rolling: bool) -> Integers:
+        """The mesh points after the first at which these limits may change."""
+        narrow, mesh = self.narrow, self.grid.mesh
+        points = np.arange(1, len(mesh) - limits.has_steps)
+        if is_rolling or not narrow.is_fixed or narrow.side_rows:
+            return points
+        start, horizon = narrow.guessed_span()
+        breaks = np.concatenate([(table.times - start) / horizon for table in narrow.tables() if table.kind == "hold"])
+        others = off_mesh(mesh[points], np.union1d(breaks, [-1.0, 2.0]), self._tolerance)
+        return points[~np.isin(mesh[points], others)]
+
+    def _at_changes(self, setting: Setting, limits: ChangingLimits, points: Integers) -> Iterator[Tie]:
+        """The limits as the elements begin that follow these points; under finite elements, also as the others end."""
+        grid, rows, fractions = self.grid, limits.rows, self.grid.mesh[points]
+        states, inputs = self._polynomials_at(Places(points - 1, np.ones(len(points))))
+        if limits.has_steps:
+            is_continuous = ca.DM(np.tile(ties.continuous_inputs(self.narrow, self.scheme)[:, None], len(points)))
+            firsts = self.inputs.symbol[:, grid.inputs.first_coefficients(points).tolist()]
+            inputs = ca.sparsify(is_continuous) * inputs + ca.sparsify(1 - is_continuous) * firsts
+        functions = self._in_users_units(states, inputs)
+
+        def given(side: float) -> tuple[ca.MX, ca.MX]:
+            constants = setting.constants_of(points if side == AFTER else points - 1)
+            return constants, setting.clock.read(fractions, np.full(len(points), side))
+
+        after = given(AFTER)
+        values = self._evaluated(rows.expression, functions, *after)
+        if limits.has_steps:
+            # With the next element's slack or control this is a further demand, which is made only at a real change.
+            nominal = self.statement.stack("nominal", *FUNCTION_KINDS)
+            somewhere = ca.DM(nominal * np.random.default_rng(0).uniform(*ARBITRARY, len(nominal)))
+            old, new = (self._evaluated(rows.expression, somewhere, *each) for each in (given(BEFORE), after))
+            values = (old != new) * values - (old == new)
+        yield Tie(values, rows.lower, rows.origins, fractions, limits.family)
+        if isinstance(self.scheme, FiniteElements) and not limits.has_steps:
+            values = self._evaluated(rows.expression, functions, *given(BEFORE))
+            yield Tie(values, rows.lower, rows.origins, fractions, limits.family)
+
+    def _ties(self, setting: Setting, start: Start, horizon: ca.MX) -> Iterator[Tie]:
+        narrow, inputs, is_rolling = self.narrow, self.inputs.symbol, start.last_controls is not None
+        yield from ties.holding(narrow, self.scheme, self.grid, inputs)
+        yield from ties.rates(narrow, self.scheme, self.grid, inputs, horizon, start.last_controls)
+        if not narrow.path:
+            return
+        rows = ties.rows_at_start(narrow, self.scheme, start.settled, is_rolling)
+        first = np.zeros(1)
+        if len(rows.lower):
+            yield Tie(self.sampled(setting, rows.expression, first), rows.lower, rows.origins, first, Family.START)
+        for limits in ties.changing_limits(narrow, self.scheme, is_rolling):
+            if len(points := self._changing_points(limits, is_rolling)):
+                yield from self._at_changes(setting, limits, points)
 
     def _element_origins(self) -> tuple[str, ...]:
         states = self.statement.of_kind("state")
@@ -166,22 +247,18 @@ class Segment:
         copies = [f"the polynomial of {each}" for each in functions for _ in range(each.size)]
         return (*copies, *dynamics, *self.statement.path_rows().origins)
 
-    def build(self, setting: Setting, first_row: int) -> tuple[ca.MX, Floats, ca.MX]:
+    def build(self, setting: Setting, start: Start, horizon: ca.MX, first_row: int) -> tuple[ca.MX, Floats, ca.MX]:
         """Its rows, their lower bounds, and its totals."""
-        statement, grid = self.statement, self.grid
-        rows, integrals = (self._by_element if grid is self.scheme._grid else self._by_point)(setting)
-        path_lower = statement.path_rows().lower
-        lower = np.concatenate((np.zeros(rows.size1() - len(path_lower)), path_lower))
-        own = ties.Tie(rows, lower, self._element_origins(), positions_of(grid.mesh, grid.places))
-        parts = [own, *self._ties(setting)]
+        own, integrals = self.elements(setting)
+        parts = [own, *self._ties(setting, start, horizon)]
         for part in parts:
             index = first_row + np.arange(part.rows.numel()).reshape(part.rows.shape, order="F")
-            self.row_names.append(Names(index, part.origins, statement, part.fractions))
+            self.row_names.append(Names(index, part.origins, self.statement, part.fractions, part.family))
             first_row += index.size
         self.row_index = self.row_names[0].entries
 
-        ends = self._functions_at(setting, locate(grid.mesh, np.array([0.0, 1.0])))
-        samples = [self._sampled(setting, each.expression, each.fractions) for each in statement.samples]
+        ends = self._functions_at(setting, locate(self.grid.mesh, np.array([0.0, 1.0])))
+        samples = [self.sampled(setting, each.expression, each.fractions) for each in self.narrow.samples]
         lower = np.concatenate([np.tile(part.lower, part.rows.size2()) for part in parts])
         return ca.veccat(*(part.rows for part in parts)), lower, ca.veccat(ends, *samples, integrals)
 
@@ -200,21 +277,27 @@ class Segment:
         plain = Trajectory(self.statement, self.grid, *values, constants[:, -1], None, tables, shift, varying)
         return self._shot(plain, x, self.scheme.steps) if isinstance(self.scheme, Shooting) else plain
 
+    def given_between(self, solved: Trajectory, elements: Integers, ends: Floats) -> tuple[Floats, Floats]:
+        """The constants and the readings of a solution, from the start of each of these elements to these fractions."""
+        constants = solved.constants[:, None] if solved.varying is None else solved.varying[:, elements]
+        table_of = dict(zip(self.statement.of_kind("signal"), solved.tables, strict=True))
+        tables = [table_of[signal] for signal in self.narrow.of_kind("signal")]
+        moments = solved.moments(*reading_points(self.scheme).between(self.grid.mesh[elements], ends))
+        return constants[self.used_constants], readings(self.narrow, tables, moments)
+
     def _shot(self, plain: Trajectory, x: Floats, steps: int) -> Trajectory:
         """Within an interval, the states are what shorter Runge-Kutta steps reach."""
         degree = 1 if self.statement.is_discrete else min(DEGREE_PER_STEP * steps, HIGHEST_SHOOTING_DEGREE)
         mesh, nodes = self.grid.mesh, x[self.states.index]
-        grid, interval = (
-            self.grid.with_states_of(np.full(len(mesh) - 1, degree)),
-            np.arange(len(mesh) - 1).repeat(degree),
+        grid = self.grid.with_states_of(np.full(len(mesh) - 1, degree))
+        interval = np.arange(len(mesh) - 1).repeat(degree)
+        ends = grid.states.positions()[1:]
+        reached, integrals = self.narrow.once(flow, steps).map(len(interval))(
+            (ends - mesh[interval])[None, :],
+            nodes[:, interval],
+            x[self.inputs.index][:, interval],
+            *self.given_between(plain, interval, ends),
         )
-        widths = grid.states.positions()[1:] - mesh[interval]
-        times = plain.start + plain.horizon * inside(mesh[interval, None], widths[:, None], stage_points(steps)).ravel()
-        reached, integrals = self.statement.once(flow, steps).map(len(interval))(
-            mesh[None, interval] + plain.shift / self.statement.length, widths[None, :], nodes[:, interval],
-            x[self.inputs.index][:, interval], plain.constants if plain.varying is None else plain.varying[:, interval],
-            with_signals(np.zeros((0, len(times))), plain.tables, times),
-        )  # fmt: skip
         states = np.hstack((nodes[:, :1], reached.full()))
         states[:, ::degree] = nodes
         totals = integrals.full()[:, degree - 1 :: degree].sum(axis=1)

@@ -10,17 +10,20 @@ import scipy.sparse as sparse
 
 from casppd.arrays import Floats, largest
 from casppd.control.meshes.schemes import FiniteElements, Scheme
-from casppd.control.meshes.spaces import Grid, with_points
+from casppd.control.meshes.spaces import Grid, distinct, off_mesh, with_points
 from casppd.control.results.solution import Solution
 from casppd.control.results.time_data import signal_breaks
+from casppd.control.stating.expressions import chosen_rows, column
 from casppd.control.stating.model import Model
-from casppd.control.stating.numbers import Table
+from casppd.control.stating.quantity import Quantity
 from casppd.control.stating.relations import stacked
 from casppd.control.stating.statement import Statement
+from casppd.control.stating.tables import Table
+from casppd.control.stating.times import time_tolerance
 from casppd.control.transcribing.cautions import cautions
-from casppd.control.transcribing.clock import Clock
+from casppd.control.transcribing.clock import Clock, FixedClock, FreeClock, RollingClock
 from casppd.control.transcribing.costates import find_costates
-from casppd.control.transcribing.segment import Block, Segment, Setting
+from casppd.control.transcribing.segment import Block, Segment, Setting, Start
 from casppd.control.transcribing.wording import Names, binding, reworded
 from casppd.frontend.options.reading import copy_options, same_options
 from casppd.frontend.penalty_form import Penalty, PenaltySolver
@@ -31,13 +34,20 @@ LARGEST_EXPANDED = 30_000
 
 
 def _knowing_breaks(scheme: Scheme, phase: Statement) -> Scheme:
-    """A mesh that was given as a number gains the points at which the phase's signals jump or have a kink."""
-    tables = [signal.table for signal in phase.of_kind("signal") if phase.uses(signal.symbol)]
-    if not (tables and scheme._may_gain_points and phase.is_fixed):
+    """A mesh gains the times of `at`. One of polynomials that was given as a number also gains the signals' breaks."""
+    if not phase.is_fixed or phase.is_discrete:
         return scheme
-    return scheme._with(
-        mesh=with_points(scheme.mesh, signal_breaks(tables, *phase.span(np.zeros(0)), ("hold", "linear")))
-    )
+    start, horizon = phase.guessed_span()
+    tolerance = time_tolerance(start, horizon) / horizon
+    points = distinct(tolerance, phase.sample_fractions())
+    if scheme._may_gain_points:
+        tables = [each.table for each in phase.used_shared() if each.kind == "signal"]
+        points = distinct(tolerance, points, signal_breaks(tables, start, horizon, ("hold", "linear")))
+    missing = off_mesh(points, scheme.mesh, tolerance)
+    if not len(missing):
+        return scheme
+    mesh = with_points(scheme.mesh, points) if scheme._may_gain_points else np.union1d(scheme.mesh, missing)
+    return scheme._with(mesh=mesh)
 
 
 class Transcription:
@@ -46,9 +56,10 @@ class Transcription:
     def __init__(self, model: Model, scheme: Scheme, grids: list[Grid] | None = None, rolling: bool = False) -> None:
         """`grids` replace the scheme's own, phase by phase.
 
-        A controller's is `rolling`. Its p has the parameters at each mesh point, the last controls, and the time.
+        A controller's is `rolling`. Its p has the parameters at each mesh point, the last controls, and the clock's.
         """
-        self._model, self._scheme, self._clock = model, scheme, Clock(rolling)
+        self._model, self._scheme = model, scheme
+        self._clocks: list[Clock] = []
         schemes = [scheme if grids or rolling else _knowing_breaks(scheme, phase) for phase in model.phases]
         parts = zip(model.phases, schemes, grids or [each._grid for each in schemes], strict=True)
         self._segments, self._conditions = [Segment(*each) for each in parts], stacked(model.conditions())
@@ -66,6 +77,11 @@ class Transcription:
     def __repr__(self) -> str:
         return f"Transcription({self._scheme!r}: {self.nlp['x'].numel()} variables, {self.nlp['g'].numel()} rows)"
 
+    def _clock(self, segment: Segment, delay: ca.MX, horizon: ca.MX) -> Clock:
+        if self._last_controls is not None:
+            return RollingClock(segment.narrow)
+        return FixedClock(segment.narrow) if segment.statement.is_fixed else FreeClock(segment.narrow, delay, horizon)
+
     def _build(self) -> tuple[dict[str, ca.MX], dict[str, Floats]]:
         model, variables, columns = self._model, self._variables, self._parameter_columns
         parameters = ca.MX.sym("p", model.phases[0].stack("symbol", "parameter").numel() * columns)
@@ -75,13 +91,24 @@ class Transcription:
         )
         last, points = constants[:, columns - 1], self._conditions
         rows, lower, totals = [], [points.lower], []
-        for segment in self._segments:
-            settled = model.settled(segment.statement, by_equations=True)
-            setting = Setting(constants, self._clock, settled, self._last_controls)
-            own_rows, own_lower, own_totals = segment.build(setting, sum(map(len, lower)))
+        ends: list[ca.MX] = []  # of the phases, since the initial time
+        all_settled = model.settled(points.chosen(points.lower == 0.0))
+        first_row = len(points.lower)
+        for segment, settled in zip(self._segments, all_settled, strict=True):
+            phase = segment.statement
+            delay = ca.MX(0) if phase.parent is None else ends[phase.parent]
+            horizon = ca.MX(phase.length)
+            if isinstance(phase.horizon, Quantity):
+                horizon = free[phase.rows_of(phase.horizon, "variable")]
+            ends.append(delay + horizon)
+            self._clocks.append(self._clock(segment, delay, horizon))
+            setting = Setting(self._clocks[-1], chosen_rows(constants, segment.used_constants))
+            start = Start(settled, self._last_controls)
+            own_rows, own_lower, own_totals = segment.build(setting, start, horizon, first_row)
             rows.append(own_rows)
             lower.append(own_lower)
             totals.append(own_totals)
+            first_row += len(own_lower)
         outputs = [model.cost / model.objective_nominal, points.expression]
         # Substituted, not called, so that a condition without an integral does not evaluate the elements.
         endpoints = ca.Function("endpoints", model.endpoint_inputs(), outputs)
@@ -90,7 +117,7 @@ class Transcription:
         before = [] if self._last_controls is None else [self._last_controls]
         nlp = {
             "x": x,
-            "p": ca.vertcat(parameters, *before, self._clock.symbol),
+            "p": ca.vertcat(parameters, *before, column(clock.symbol for clock in self._clocks)),
             "f": objective,
             "g": ca.vertcat(conditions, *rows),
         }
@@ -110,11 +137,8 @@ class Transcription:
         upper = np.concatenate([block.bound("upper", np.inf).ravel("F") for block in self._blocks])
         values = np.tile(self._model.phases[0].constants("parameter"), self._parameter_columns)
         last = np.zeros(0 if self._last_controls is None else self._last_controls.numel())
-        return (
-            {"lbx": lower, "ubx": upper}
-            | self._row_bounds
-            | {"p": np.concatenate((values, last, self._clock.values(0.0)))}
-        )
+        p = np.concatenate((values, last, *(clock.values() for clock in self._clocks)))
+        return {"lbx": lower, "ubx": upper} | self._row_bounds | {"p": p}
 
     @property
     def arguments(self) -> dict[str, Floats]:
@@ -138,42 +162,45 @@ class Transcription:
             self._solver = PenaltySolver(solver, self.nlp, self._row_bounds, self._penalty, options)
             self._choice = {solver: options}
         result = self._solver(arguments)
-        return self._solution(result, arguments["p"], self._solver.stats(), self._model.phases[0].tables()), result
+        parameters = arguments["p"][: self._model.phases[0].size("parameter"), None]
+        return self._solution(result, parameters, self._solver.stats(), self._model.phases[0].tables()), result
 
-    def _constants(self, x: Floats, p: Floats) -> Floats:
+    def _constants(self, x: Floats, parameters: Floats) -> Floats:
         """One column, or one for each mesh point."""
-        count, columns = self._model.phases[0].stack("nominal", "parameter").size, self._parameter_columns
-        return np.vstack(
-            (self._variables.values(x).repeat(columns, axis=1), p[: count * columns].reshape(columns, count).T)
-        )
+        return np.vstack((self._variables.values(x).repeat(self._parameter_columns, axis=1), parameters))
 
-    def _reworded(self, stats: dict[str, Any], result: dict[str, Floats], p: Floats, shift: float) -> dict[str, Any]:
+    def _row_names(self) -> list[Names]:
+        once = Names(np.arange(len(self._conditions.lower))[:, None], self._conditions.origins)
+        return [once, *(names for segment in self._segments for names in segment.row_names)]
+
+    def _reworded(self, stats: dict[str, Any], result: dict[str, Floats], shift: float) -> dict[str, Any]:
         if not stats.get("diagnosis", {}).get("message"):
             return stats
-        once = Names(np.arange(len(self._conditions.lower))[:, None], self._conditions.origins)
-        rows = [once, *(names for segment in self._segments for names in segment.row_names)]
-        names, constants = (
-            {"x": [block.names() for block in self._blocks], "g": rows},
-            self._constants(result["x"], p)[:, 0],
-        )
+        names = {"x": [block.names() for block in self._blocks], "g": self._row_names()}
 
-        def time(statement: Statement, fraction: float) -> float:
-            start, horizon = statement.span(constants)
-            return start + shift + fraction * horizon
+        def span(statement: Statement) -> tuple[float, float]:
+            start, horizon = statement.span(self._variables.values(result["x"])[:, 0])
+            return start + shift, horizon
 
         message = stats["diagnosis"]["message"]
         if stats["return_status"] == Status.INFEASIBLE.value:
-            is_limit = (self._row_bounds["lbg"] < 0.0) | (np.arange(len(result["lam_g"])) < len(once.origins))
+            is_limit = self._row_bounds["lbg"] < 0.0
+            is_limit[: len(self._conditions.lower)] = True
             peak = max(largest(result["lam_g"]), largest(result["lam_x"]))
             limits = binding("g", result["lam_g"] * is_limit, peak), binding("x", result["lam_x"], peak)
             message += f" In the way: {'; '.join(filter(None, limits))}." * any(limits)
-        message = reworded(message, names, time, len(self._segments) == 1)
+        message = reworded(message, names, span, len(self._segments) == 1)
         return stats | {"diagnosis": stats["diagnosis"] | {"message": message}}
 
     def _solution(
-        self, result: dict[str, Floats], p: Floats, stats: dict[str, Any], tables: list[Table], shift: float = 0.0
+        self,
+        result: dict[str, Floats],
+        parameters: Floats,
+        stats: dict[str, Any],
+        tables: list[Table],
+        shift: float = 0.0,
     ) -> Solution:
-        x, constants = result["x"], self._constants(result["x"], p)
+        x, constants = result["x"], self._constants(result["x"], parameters)
         trajectories = [segment.trajectory(x, constants, tables, shift) for segment in self._segments]
         costates = functools.partial(find_costates, self._model, self._segments, trajectories, result)
-        return Solution(self._model, trajectories, self._reworded(stats, result, p, shift), costates)
+        return Solution(self._model, trajectories, self._reworded(stats, result, shift), costates)

@@ -8,6 +8,8 @@ import numpy as np
 
 from casppd.arrays import Floats, Integers
 from casppd.control.stating.statement import Statement
+from casppd.control.stating.times import shown_time
+from casppd.control.transcribing.ties import Family
 
 SIGNIFICANT, MOST_TRACED = 1e-3, 200  # of the largest multiplier; entries
 _ENTRIES = re.compile(r"\b([xg])\[\d+\](?:, \1\[\d+\])*")
@@ -20,31 +22,35 @@ class Names(NamedTuple):
     origins: tuple[str, ...]
     statement: Statement | None = None  # None for what holds once
     fractions: Floats = np.zeros(1)
+    family: Family | None = None  # of a phase's rows
 
 
-def _described(
-    numbers: list[int], tables: list[Names], time: Callable[[Statement, float], float], is_alone: bool
-) -> str:
-    times: dict[str, list[float]] = {}
+Span = Callable[[Statement], tuple[float, float]]  # a phase's initial time and its duration
+
+
+def _described(numbers: list[int], tables: list[Names], span: Span, is_alone: bool) -> str:
+    times: dict[str, list[tuple[float, float]]] = {}  # each with its horizon
     for number in numbers:
-        for index, origins, statement, fractions in tables:
+        for index, origins, statement, fractions, _ in tables:
             for row, place in zip(*np.nonzero(index == number), strict=True):
                 where = "" if is_alone or statement is None else f" in {statement}"
                 own = times.setdefault(origins[row] + where, [])
-                own += [time(statement, fractions[place])] if statement else []
-    spans = {
-        name: " to ".join(dict.fromkeys(f"{t:.4g}" for t in (min(own), max(own)))) for name, own in times.items() if own
-    }
-    return ", ".join(f"{name} at t = {spans[name]}" if name in spans else name for name in times)
+                if statement is not None:
+                    start, horizon = span(statement)
+                    own.append((start + fractions[place] * horizon, horizon))
+
+    def with_times(name: str) -> str:
+        ends = (shown_time(*min(times[name])), shown_time(*max(times[name])))
+        return f"{name} at t = {' to '.join(dict.fromkeys(ends))}"
+
+    return ", ".join(with_times(name) if times[name] else name for name in times)
 
 
-def reworded(
-    message: str, names: dict[str, list[Names]], time: Callable[[Statement, float], float], is_alone: bool
-) -> str:
+def reworded(message: str, names: dict[str, list[Names]], span: Span, is_alone: bool) -> str:
     """`names` are those of "x" and of "g"."""
 
     def replace(found: re.Match[str]) -> str:
-        return _described(list(map(int, re.findall(r"\d+", found[0]))), names[found[1]], time, is_alone) or found[0]
+        return _described(list(map(int, re.findall(r"\d+", found[0]))), names[found[1]], span, is_alone) or found[0]
 
     return _ENTRIES.sub(replace, message)
 

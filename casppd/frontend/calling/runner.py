@@ -1,6 +1,5 @@
 """A solver on NumPy arrays, with what nlpsol adds to the engine: a lock, printing, callbacks, statistics."""
 
-import dataclasses
 import functools
 import sys
 import threading
@@ -115,11 +114,13 @@ class Runner:
     def as_matrices(self, solution: Solution) -> list[ca.DM]:
         return to_matrices(solution, self._blank_outputs)
 
-    def limit_time(self, seconds: float) -> None:
-        """For the following solves, where that is less than the options allow."""
-        settings = self.options.settings
-        is_tighter = seconds < settings.max_wall_time
-        self.engine.settings = dataclasses.replace(settings, max_wall_time=seconds) if is_tighter else settings
+    def limit(self, seconds: float, iterations: int | None = None) -> None:
+        """For the following solves, where that is less than the options allow.
+
+        A solve with a limit on its `iterations` returns its last iterate, from which the next one can go on.
+        """
+        self.engine.seconds = min(seconds, self.options.settings.max_wall_time)
+        self.engine.budget = iterations
 
     def forget(self) -> None:
         """A call has begun that may raise."""

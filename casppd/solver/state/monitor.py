@@ -103,6 +103,8 @@ class Monitor:
     best_errors: Errors | None  # None until there is a best point
     _tol: float
     _most_records: int
+    _keeps_latest: bool
+    _max_iter: int
     _inner_reported: int
     _deadline: float
     _next_pause: float
@@ -115,16 +117,24 @@ class Monitor:
         self.gradient_norm: float | None = None  # of phi, under the paper's method
         self.history = np.empty((FIRST_ROOM, len(HISTORY)))
         self._tol = settings.tol
-        self._most_records = min(settings.max_iter + 1, sys.maxsize)
+        self._max_iter = min(settings.max_iter, sys.maxsize - 1)
 
     @kernel
     def begin(self, started: float, seconds: float, is_observed: bool) -> None:
+        self._most_records = self._max_iter + 1
+        self._keeps_latest = False
         self.records = self.inner_iterations = self._inner_reported = self.factorisations = 0
         self.factorisation_time = self.solve_time = self.projection_time = 0.0
         self.best_errors = None
         self._deadline = started + seconds
         self._next_pause = started + PAUSE_INTERVAL
         self._is_observed = is_observed
+
+    @kernel
+    def set_budget(self, iterations: int) -> None:
+        """For a solve that has begun, and that a later one will carry on: it returns its last iterate, not its best."""
+        self._most_records = min(self._max_iter, iterations) + 1
+        self._keeps_latest = True
 
     def tally(self) -> Tally:
         counts = self.inner_iterations, self.factorisations
@@ -176,7 +186,7 @@ class Monitor:
     def record(self, point: Point, errors: Errors, tau: float, step: StepReport) -> None:
         if self.records >= self._most_records:
             self._stop_at_limit()
-        if self._improves(point, errors):
+        if self._keeps_latest or self._improves(point, errors):
             self.keep(point, errors)
         inner = self.inner_iterations - self._inner_reported
         self._inner_reported = self.inner_iterations

@@ -89,8 +89,8 @@ def test_bad_input_is_named_and_leaves_it_usable():
         with pytest.raises(ValueError, match=words):
             controller.step(state, **parameters)
     assert controller.step([0.0])[0] == pytest.approx(dense_plan(0, 0.5)[0], abs=1e-6)
-    with pytest.raises(ValueError, match="equal intervals"):
-        ocp.controller(control.Shooting([0, 1, 3]))
+    with pytest.raises(ValueError, match="iterations"):
+        ocp.controller(control.Shooting(N), iterations=0)
     ocp.subject_to(ocp.initial(x) == 0)
     with pytest.raises(ValueError, match=r"remove the condition on initial\(x\)"):
         ocp.controller(control.Shooting(N))

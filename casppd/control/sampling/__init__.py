@@ -1,0 +1,1 @@
+"""What the controller and the estimator share."""
