@@ -7,21 +7,17 @@ from statistics import median
 from time import perf_counter
 from typing import Any
 
-import numpy as np
-
-from casppd import control
 from casppd.arrays import Floats
 from casppd.bench import acados
 from casppd.bench.cases import Case
 from casppd.bench.check import check, first_derivatives
 from casppd.bench.peers import IPOPT_SETTINGS, TUNED, Row, first_seconds, solver_options
-from casppd.bench.plant import SECONDS, STEPS, Loop, disturbed_loop, shifted_guess
+from casppd.bench.plant import SECONDS, Loop, disturbed_loop, shifted_guess
 from casppd.frontend.nlpsol import nlpsol
 from casppd.frontend.options.ipopt import warm_start_options
 
 LOOPS = 5
 IPOPT_BARRIERS = (1e-3, 1e-5, 1e-7, 1e-9)  # each of Ipopt's settings is tried with each of these
-DISTURBANCE = 1e-3  # of the controller's state, at every step
 
 
 def mpc_solvers() -> tuple[str, ...]:
@@ -94,21 +90,3 @@ def measure_mpc(case: Case) -> dict[str, Row]:
         rows[solver] = in_order[LOOPS // 2] | {"setup_seconds": rounds[0][solver]["setup_seconds"]}
     rows[TUNED]["setup_seconds"] = tuned_first - rows[TUNED]["solve_seconds"]
     return rows
-
-
-def measure_controller(problem: control.Problem, stages: int, state: Floats) -> tuple[float, float]:
-    """The median seconds of a step, and of a call of nlpsol with the same program and arguments."""
-    controller, random = problem.controller(control.Shooting(stages)), np.random.default_rng(0)
-    function = nlpsol("mpc", "ppd", controller._runner.expressions._asdict(), solver_options("ppd", SECONDS)[1])
-    steps, calls = [], []
-    for _ in range(1 + STEPS):
-        arguments = controller._next  # into which the step writes the measurement
-        started = perf_counter()
-        controller.step(state)
-        between = perf_counter()
-        function(**arguments._asdict())
-        calls.append(perf_counter() - between)
-        steps.append(between - started)
-        predicted = controller._next.x0[controller._first_state] * controller._state_nominal
-        state = predicted * (1.0 - DISTURBANCE * np.abs(random.standard_normal(len(predicted))))
-    return median(steps[1:]), median(calls[1:])

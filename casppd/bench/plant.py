@@ -24,6 +24,7 @@ Values = dict[str, Floats]
 class Loop(NamedTuple):
     states: list[Floats]  # the first is the case's own
     moving_steps: int  # in which a limit becomes active or inactive
+    controls: list[Floats]  # Ipopt's, for each state
 
 
 def dimensions(case: Case) -> tuple[int, int, int]:
@@ -68,6 +69,7 @@ def disturbed_loop(case: Case) -> Loop:
     lowest, highest = case.arguments["lbx"][:states], case.arguments["ubx"][:states]
     random = np.random.default_rng(0)
     visited, moving_steps, size = [case.arguments["p"]], 0, NOISE
+    moves = [result["x"][states : states + controls]]
     guess = shifted_guess(case, result)
     while len(visited) <= STEPS:
         state = guess["x0"][:states] + size * spread * random.standard_normal(states)
@@ -77,7 +79,8 @@ def disturbed_loop(case: Case) -> Loop:
             size /= 2 if is_inside else 1
             continue
         visited.append(state)
+        moves.append(result["x"][states : states + controls])
         has_moved = _active_set(result["lam_x"]) != _active_set(guess["lam_x0"])
         moving_steps += bool(has_moved[states:].any())
         guess, size = shifted_guess(case, result), NOISE
-    return Loop(visited, moving_steps)
+    return Loop(visited, moving_steps, moves)

@@ -11,6 +11,7 @@ from typing import Any
 from casppd import control
 from casppd.bench.cases import Case, Discretisation, as_case, find_models, load_case, run_model_file
 from casppd.bench.commands import load_and_measure
+from casppd.bench.controllers import measure_controller, measure_real_time, real_time_table
 from casppd.bench.feedback import feedback
 from casppd.bench.infeasible import infeasible
 from casppd.bench.isolation import isolated
@@ -18,7 +19,7 @@ from casppd.bench.large import large
 from casppd.bench.measure import measure, warm_up
 from casppd.bench.memory import peak_mib
 from casppd.bench.meshes import meshes
-from casppd.bench.mpc import measure_controller, measure_mpc, mpc_solvers
+from casppd.bench.mpc import measure_mpc, mpc_solvers
 from casppd.bench.peers import IPOPT_SETTINGS, TUNED, Row, race, solver_options
 from casppd.bench.plant import STEPS
 from casppd.bench.qp import measure_piqp
@@ -50,6 +51,10 @@ def _shooting(path: Path, stages: int, solver: str, seconds: float) -> Row:
 
 def _mpc(path: Path, stages: int) -> Row:
     return measure_mpc(_staged_case(path, stages))
+
+
+def _real_time(path: Path, stages: int) -> Row:
+    return measure_real_time(path, _staged_case(path, stages), stages)
 
 
 def _quadratic(path: Path, solver: str, seconds: float) -> Row:
@@ -159,12 +164,15 @@ def shooting(models: Path) -> str:
 
 
 def mpc(models: Path) -> str:
-    paths, solvers = find_models([models / "shooting"]), mpc_solvers()
-    found = {f"{path.stem} {n}": isolated(_mpc, (path, n), LONG_PATIENCE) for path in paths for n in MPC_STAGES}
+    solvers = mpc_solvers()
+    jobs = {f"{path.stem} {n}": (path, n) for path in find_models([models / "shooting"]) for n in MPC_STAGES}
+    found = {name: isolated(_mpc, job, LONG_PATIENCE) for name, job in jobs.items()}
     # A process that fails leaves one row for all solvers.
     results = {name: {solver: rows.get(solver, rows) for solver in solvers} for name, rows in found.items()}
     moving = sum(rows["ppd"].get("moving_steps", 0) for rows in results.values())
-    return f"{_summary(results, solvers)}\nThe active set moves in {moving} of {STEPS * len(results)} steps."
+    activity = f"The active set moves in {moving} of {STEPS * len(results)} steps."
+    real_time = {name: isolated(_real_time, job, LONG_PATIENCE) for name, job in jobs.items()}
+    return f"{_summary(results, solvers)}\n{activity}\n\n{real_time_table(real_time)}"
 
 
 def qp(models: Path) -> str:

@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 from helpers import ROOT, hs71, run_python, solve, user_environment
 
-from casppd.bench.cases import Discretisation, load_case, make_case
+from casppd.bench.cases import Discretisation, as_case, load_case, make_case, run_model_file
 from casppd.bench.check import check
+from casppd.bench.controllers import measure_real_time
 from casppd.bench.measure import measure
 from casppd.bench.speed import SUITES
 from casppd.bench.variants import variants
@@ -115,6 +116,22 @@ def test_speed_suites_solve_their_problems(suite, monkeypatch):
     monkeypatch.setattr("casppd.bench.plant.STEPS", 2)
     monkeypatch.setattr("casppd.bench.speed.COMPILED", ("fatrop",))  # compiling takes too long
     assert "Solved, of 4: ppd 4, ipopt 4, tuned 4" in SUITES[suite](ROOT / "models")
+
+
+@pytest.mark.machine_code
+def test_the_converged_controller_has_the_closed_loop_cost_of_ipopt(monkeypatch):
+    monkeypatch.setattr("casppd.bench.plant.STEPS", 5)
+    path = ROOT / "models" / "shooting" / "van_der_pol.py"
+    rows = measure_real_time(path, as_case(run_model_file(path)["problem"](20), {}, Discretisation()), 20)
+    assert rows["converged"]["cost"] == pytest.approx(1, abs=1e-5)
+    assert rows["iterations=1"]["cost"] == pytest.approx(1, abs=0.05) and rows["iterations=1"]["fallbacks"] == 0
+
+
+def test_suite_controller_times_a_step_beside_its_solve(monkeypatch):
+    monkeypatch.setattr("casppd.bench.speed.MPC_STAGES", [10])
+    monkeypatch.setattr("casppd.bench.controllers.STEPS", 2)
+    name, *figures = SUITES["controller"](ROOT / "models").splitlines()[-1].strip("| ").split("|")
+    assert name.strip() == "cart_pole 10" and all(float(each) > 0 for each in figures)
 
 
 def test_variants_count_solves_and_restarts(tmp_path):
