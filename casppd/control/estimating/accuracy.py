@@ -9,6 +9,7 @@ from casppd.control.estimating.motion import Motion
 from casppd.control.estimating.observed import Observed
 
 SHARE_OF_DEVIATION = 1e-2  # an error that matters little beside what is uncertain anyway
+ADDING_UP = 10  # intervals whose errors the estimate is taken to gather, where no process noise covers them
 SHARE_OF_SIZE = 1e-6  # and one that matters little even where nothing is uncertain any more
 ROUNDING = 1e3 * EPSILON
 LEAST_SHARE = 1e-6  # of the states' variances, that any combination of them is taken to have
@@ -49,7 +50,8 @@ def integration_errors(fit: Fit, observed: Observed, motion: Motion, kalman: Fil
     covariances = np.multiply.outer([sample.noise_share for sample in samples], observed.process_noise)
     errors = _in_tolerances(fine.end - coarse.end, covariances, floors)
     if (errors > 1.0).any():  # otherwise the filter's run is not needed
-        errors = _in_tolerances(fine.end - coarse.end, covariances + kalman.covariance(fit)[states, states], floors)
+        covariances += kalman.covariance(fit)[states, states] / ADDING_UP**2
+        errors = _in_tolerances(fine.end - coarse.end, covariances, floors)
 
     gains, true_gains = (np.diagonal(move.transition, axis1=1, axis2=2) for move in (coarse, fine))
     gain_errors = np.abs(gains - true_gains) / (GAIN_ERROR * np.maximum(1.0, np.minimum(abs(gains), abs(true_gains))))

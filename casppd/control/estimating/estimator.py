@@ -29,7 +29,7 @@ from casppd.control.stating.times import shown_time, time_tolerance
 from casppd.control.transcribing.elements import check_scheme
 from casppd.frontend.options.reading import copy_options
 
-ALARMING_ERROR = 30.0  # times what the elements are refined for, which makes it a third of a standard deviation
+ALARMING_ERROR = 30.0  # times what the elements are refined for, which makes it a third of the noise's deviation
 ALARMING_MISFIT = 1e3  # standard deviations, which no noise explains, even if its variance was only guessed
 LONGEST_INTERVAL = MOST_PARTS // 2  # in intervals of the scheme; a longer gap is bridged by samples that are missing
 MOST_BRIDGED = 10_000  # intervals of the scheme, in steps of their length

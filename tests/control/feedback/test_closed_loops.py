@@ -22,6 +22,7 @@ from random_plants import (
 
 SEEDS = list(range(*map(int, os.environ.get("CASPPD_LOOP_SEEDS", "0:20").split(":"))))
 SEEDS.append(2532)  # a combination of its states is known far better than any one of them
+SEEDS.append(10764)  # without process noise, its errors of integration add up
 STEPS = 12
 MOVE_ERROR, RELAXED_MOVE_ERROR = 3e-4, 3e-3  # a control's range is about 1
 BORDERLINE = 1e-5  # a ceiling that is missed or met by less may count as either
