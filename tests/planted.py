@@ -13,6 +13,11 @@ class Planted(NamedTuple):
     unit: np.ndarray  # of each variable
 
 
+def _powers_of_ten(exponents):
+    """NumPy's own power rounds differently by version and processor, which would give a seed several problems."""
+    return np.array([10.0**exponent for exponent in exponents.tolist()])
+
+
 def planted(seed, duplicate=False, permute=False, spread=0.0):
     """A strictly convex program, so that its KKT point is its one solution.
 
@@ -49,7 +54,7 @@ def planted(seed, duplicate=False, permute=False, spread=0.0):
         rows = np.r_[rows, random.integers(0, len(rows), n)]
     if permute:
         rows, order = random.permutation(rows), random.permutation(n)
-    weight, unit = (10 ** random.uniform(-spread, spread, size) for size in (len(rows), n))
+    weight, unit = (_powers_of_ten(random.uniform(-spread, spread, size)) for size in (len(rows), n))
     v = ca.SX.sym("v", n)
     f, g = ca.Function("original", [x], [f, g])((v / unit)[np.argsort(order).tolist()])
     arguments = {name: value[order] * unit for name, value in (("x0", guess), ("lbx", lbx), ("ubx", ubx))}
