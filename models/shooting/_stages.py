@@ -9,13 +9,14 @@ import numpy as np
 from casppd import control
 
 
-def runge_kutta_step(x, u, rate, h):
+def runge_kutta_stage(x, u, rate, cost, h):
+    """(state, control) -> (the next state, the stage's cost)"""
     f = ca.Function("rate", [x, u], [rate])
     k1 = f(x, u)
     k2 = f(x + h / 2 * k1, u)
     k3 = f(x + h / 2 * k2, u)
     k4 = f(x + h * k3, u)
-    return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+    return ca.Function("stage", [x, u], [x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4), h * cost])
 
 
 def shoot(
@@ -26,7 +27,7 @@ def shoot(
     The initial state is the parameter. `guess` gives the state at a fraction of the horizon.
     """
     h = horizon / stages
-    stage = ca.Function("stage", [x, u], [runge_kutta_step(x, u, rate, h), h * cost])
+    stage = runge_kutta_stage(x, u, rate, cost, h)
 
     states, inputs = ca.SX.sym("x", x.numel(), stages + 1), ca.SX.sym("u", u.numel(), stages)
     initial = ca.SX.sym("initial", x.numel())
@@ -53,7 +54,7 @@ def for_controller(
 ):
     """The problem, and the plant: a function from a state and a control to the next state and that stage's cost."""
     h = horizon / stages
-    stage = ca.Function("stage", [x, u], [runge_kutta_step(x, u, rate, h), h * cost])
+    stage = runge_kutta_stage(x, u, rate, cost, h)
     ocp, limit = control.Problem(horizon), np.array(x_limit, float)
     state = ocp.state("x", x.numel(), lower=-limit, upper=limit, guess=lambda t: guess(t / horizon))
     move = ocp.control("u", u.numel(), lower=u_lower, upper=u_upper, guess=u_guess)

@@ -8,12 +8,14 @@ from casppd.control.estimating.fit import Fit, Path
 from casppd.control.estimating.motion import Motion
 from casppd.control.estimating.observed import Observed
 
-SHARE_OF_DEVIATION = 1e-2  # an error that matters little beside what is uncertain anyway
+# An error is tolerated if it is this share of a standard deviation or, where nothing is uncertain, of a state's size.
+SHARE_OF_DEVIATION = 1e-2
+SHARE_OF_SIZE = 1e-6
+STATE_ROUNDING = 1e3 * EPSILON
 ADDING_UP = 10  # intervals whose errors the estimate is taken to gather, where no process noise covers them
-SHARE_OF_SIZE = 1e-6  # and one that matters little even where nothing is uncertain any more
-ROUNDING = 1e3 * EPSILON
 LEAST_SHARE = 1e-6  # of the states' variances, that any combination of them is taken to have
-GAIN_ERROR = 1e-2  # in how much of a state's deviation is left after an interval, which shows even at an equilibrium
+# A gain is the share of a deviation that is left after an interval. Its error shows even at an equilibrium.
+GAIN_ERROR = 1e-2
 
 
 def _halved(path: Path) -> Path:
@@ -46,7 +48,7 @@ def integration_errors(fit: Fit, observed: Observed, motion: Motion, kalman: Fil
     fine = motion.move(samples, start, fit.variables, _halved(fit.path))
     first_deviations = np.sqrt(np.diag(observed.first_prior.covariance)[states])
     sizes = np.abs(fine.end - start) + np.minimum(first_deviations, 1.0)
-    floors = SHARE_OF_SIZE * sizes + ROUNDING * np.abs(fine.end) + np.sqrt(np.finfo(float).tiny)
+    floors = SHARE_OF_SIZE * sizes + STATE_ROUNDING * np.abs(fine.end) + np.sqrt(np.finfo(float).tiny)
     covariances = np.multiply.outer([sample.noise_share for sample in samples], observed.process_noise)
     errors = _in_tolerances(fine.end - coarse.end, covariances, floors)
     if (errors > 1.0).any():  # otherwise the filter's run is not needed

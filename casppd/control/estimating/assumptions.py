@@ -11,7 +11,7 @@ from casppd.control.stating.numbers import numerical, sized
 from casppd.control.stating.quantity import SHARED_KINDS, Quantity
 from casppd.control.stating.statement import Statement
 
-ROUNDING = 1e-10  # of a correlation
+CORRELATION_ROUNDING = 1e-10
 
 
 class Gaussian(NamedTuple):
@@ -61,8 +61,9 @@ def _read_covariance(given: Any, size: int, name: str, is_definite: bool = False
         raise ValueError(f"{name} has shape {table.shape}, but must be a number, {size} variances or {size} by {size}")
     matrix = table if table.shape == (size, size) else np.diag(sized(table, size, name))
     correlation = _correlation(matrix)[0]
-    is_valid = np.isfinite(correlation).all() and np.allclose(correlation, correlation.T, atol=ROUNDING)
-    if not is_valid or np.linalg.eigvalsh(correlation).min() < (ROUNDING if is_definite else -ROUNDING):
+    is_valid = np.isfinite(correlation).all() and np.allclose(correlation, correlation.T, atol=CORRELATION_ROUNDING)
+    least = CORRELATION_ROUNDING if is_definite else -CORRELATION_ROUNDING
+    if not is_valid or np.linalg.eigvalsh(correlation).min() < least:
         kind = "definite" if is_definite else "semidefinite"
         raise ValueError(f"{name} must be a symmetric positive {kind} covariance")
     return matrix

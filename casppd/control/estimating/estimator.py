@@ -13,7 +13,7 @@ from casppd.control.estimating.assumptions import Assumptions, estimated_quantit
 from casppd.control.estimating.fit import Fit
 from casppd.control.estimating.fitting import Fitter, Outcome
 from casppd.control.estimating.observed import Observed
-from casppd.control.estimating.samples import MOST_PARTS, Sample
+from casppd.control.estimating.samples import MOST_ELEMENTS, Sample
 from casppd.control.meshes.schemes import Scheme, Shooting
 from casppd.control.results.time_data import short_signals
 from casppd.control.sampling.steps import Warner, check_horizon, check_names, has_equal_intervals, read_controls
@@ -29,9 +29,9 @@ from casppd.control.stating.times import shown_time, time_tolerance
 from casppd.control.transcribing.elements import check_scheme
 from casppd.frontend.options.reading import copy_options
 
-ALARMING_ERROR = 30.0  # times what the elements are refined for, which makes it a third of the noise's deviation
+ALARMING_TOLERANCES = 30.0  # an error of integration this large is a third of the noise's standard deviation
 ALARMING_MISFIT = 1e3  # standard deviations, which no noise explains, even if its variance was only guessed
-LONGEST_INTERVAL = MOST_PARTS // 2  # in intervals of the scheme; a longer gap is bridged by samples that are missing
+LONGEST_INTERVAL = MOST_ELEMENTS // 2  # in intervals of the scheme; a longer gap is bridged by samples that are missing
 MOST_BRIDGED = 10_000  # intervals of the scheme, in steps of their length
 UNEVEN_STEP = 0.25  # of an interval, by which a sample may miss a step of a model in discrete time
 
@@ -155,11 +155,11 @@ class Estimator(Copyable):
     def _cautions(self, outcome: Outcome, now: float) -> dict[str, str]:
         narrow = self._observed.narrow
         found = short_signals(narrow, narrow.tables(), now, 0.0)
-        if outcome.error > ALARMING_ERROR:
+        if outcome.error > ALARMING_TOLERANCES:
             remedy = "control.Radau, or more steps" if isinstance(self._scheme, Shooting) else "a higher degree"
             found["accuracy"] = (
                 f"{self._scheme!r} does not follow the model at t = {shown_time(now, self._interval)}, although each "
-                f"interval was cut into {MOST_PARTS}. The estimates may be off. Use {remedy}."
+                f"interval was cut into {MOST_ELEMENTS}. The estimates may be off. Use {remedy}."
             )
         if not outcome.is_usable:
             found["failure"] = (
@@ -194,7 +194,8 @@ class Estimator(Copyable):
         time = None if "time" in self._parameters else parameters.pop("time", None)
         stamp, since_stamp = self._stamp(time)
         now = stamp + since_stamp * interval
-        elapsed, lag = interval, memory.lag if memory else 0.0
+        elapsed = interval
+        lag = memory.lag if memory else 0.0
         if memory is not None and time is not None:
             elapsed, lag = self._elapsed(memory, now, cautions)
         sample = self._sample(now, elapsed, elapsed / interval, *self._read(measurement, controls, parameters))

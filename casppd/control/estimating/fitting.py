@@ -12,7 +12,7 @@ from casppd.control.estimating.filtering import Filter
 from casppd.control.estimating.fit import Fit, Path
 from casppd.control.estimating.motion import Motion
 from casppd.control.estimating.observed import Observed
-from casppd.control.estimating.samples import MOST_PARTS, Sample, Spacing, power_of_two
+from casppd.control.estimating.samples import MOST_ELEMENTS, Sample, Spacing, power_of_two
 from casppd.control.estimating.window import Window
 from casppd.solver.state.status import Status
 
@@ -109,13 +109,14 @@ class Fitter:
         parts = 1
         while True:
             guess = self.extended(before, sample, parts)
-            outcome, parts = self.solved(guess), guess.path.parts
+            parts = guess.path.parts
+            outcome = self.solved(guess)
             if self._observed.statement.is_discrete:
                 return outcome
             fit = outcome.fit
             errors = integration_errors(fit if outcome.is_usable else guess, self._observed, self._motion, self.filter)
             growth = np.minimum((SAFETY * errors) ** (1 / ORDER), MOST_GROWTH)
-            if errors.max() <= 1.0 or parts == MOST_PARTS:
+            if errors.max() <= 1.0 or parts == MOST_ELEMENTS:
                 break
             parts = power_of_two(parts * growth.max())
         # So the next sample starts with these parts, for as long as an interval in the window has needed them.

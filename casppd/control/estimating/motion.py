@@ -21,8 +21,8 @@ from casppd.control.transcribing.clock import readings
 from casppd.control.transcribing.elements import element_function, reading_points, time_and_given
 from casppd.derivatives.evaluator import Buffered
 
-NEWTON_STEPS = 30
-SMALL_STEP = 1e-8  # relative; the step after it would be at the level of rounding
+MOST_ELEMENT_STEPS = 30
+CONVERGED_STEP = 1e-8  # relative; the step after it would be at the level of rounding
 
 
 class Move(NamedTuple):
@@ -138,11 +138,11 @@ class Motion:
             return -linearised[:, :, 0], -linearised[:, :, 1:]
         step = np.zeros_like(inner)
         lowest = np.full(len(inner), np.inf)
-        for _ in range(NEWTON_STEPS):
+        for _ in range(MOST_ELEMENT_STEPS):
             linearised, slopes = self._element(inner + step, *known)
             solution = -_solved(slopes, linearised)
             size = np.abs(solution[:, :, 0]).max(axis=1)
-            is_converged = size <= SMALL_STEP * np.abs(inner).max(axis=1)
+            is_converged = size <= CONVERGED_STEP * np.abs(inner).max(axis=1)
             # A step that has not shortened the next one is halved.
             is_good = (is_converged | (size < lowest))[:, None]
             inner = np.where(is_good, inner + step, inner)

@@ -12,8 +12,8 @@ from casppd.control.stating.times import AFTER, JITTER, Moments, time_tolerance
 from casppd.control.transcribing.elements import ReadingPoints
 
 LONGEST_PART = 1.25  # in intervals of the scheme
-MOST_PARTS = 128
-MOST_BREAKS = 16  # in an interval; more are taken for a fine table of smooth data
+MOST_ELEMENTS = 128
+MOST_BREAKS_IN_INTERVAL = 16  # more are taken for a fine table of smooth data
 
 
 class Sample(NamedTuple):
@@ -35,7 +35,7 @@ class Sample(NamedTuple):
 
 def power_of_two(count: float) -> int:
     """The least that is no smaller, so that a few programs serve all counts."""
-    return int(2 ** math.ceil(math.log2(min(max(count, 1.0), MOST_PARTS))))
+    return int(2 ** math.ceil(math.log2(min(max(count, 1.0), MOST_ELEMENTS))))
 
 
 class Spacing:
@@ -52,10 +52,10 @@ class Spacing:
         inner = np.zeros(0)
         for times in self._breaks:
             first, last = times.searchsorted((time - elapsed + tolerance, time - tolerance))
-            if 0 < last - first <= MOST_BREAKS:
+            if 0 < last - first <= MOST_BREAKS_IN_INTERVAL:
                 inner = np.union1d(inner, times[first:last] - time)
         inner = inner[np.diff(inner, prepend=-elapsed) > tolerance]
-        return np.concatenate(([-elapsed], inner[: MOST_PARTS - 1], [0.0]))
+        return np.concatenate(([-elapsed], inner[: MOST_ELEMENTS - 1], [0.0]))
 
     def least_parts(self, time: float, elapsed: float) -> int:
         """So that no element holds a break point, or is much longer than the scheme's interval."""

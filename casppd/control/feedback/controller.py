@@ -166,7 +166,8 @@ class Controller(Copyable):
             if x is not None:
                 relaxed = Iterate(x, np.zeros(len(x)), np.zeros(len(found.iterate.lam_g)))
                 return Outcome(found, found._replace(iterate=relaxed, extent=0.0), status, is_relaxed=True)
-        is_usable = status.success or has_budget and status is Status.ITERATION_LIMIT and is_finite(found.iterate.x)
+        is_unfinished = has_budget and status is Status.ITERATION_LIMIT
+        is_usable = status.success or (is_unfinished and is_finite(found.iterate.x))
         return Outcome(found, found if is_usable else None, status)
 
     def _statistics(self, outcome: Outcome, is_late: bool, plan_age: int, seconds: float) -> dict[str, Any]:
@@ -234,11 +235,13 @@ class Controller(Copyable):
         is_late = seconds > deadline
 
         # The next step goes on with the work of a late one, but a failed one has nothing to offer.
-        if outcome.plan is not None or is_late and is_finite(found.iterate.x):
-            guess = (outcome.plan or found).iterate
-        controls, plan, age, intervals = self._follow(outcome, is_late, intervals)
+        if outcome.plan is not None:
+            guess = outcome.plan.iterate
+        elif is_late and is_finite(found.iterate.x):
+            guess = found.iterate
+        controls, plan, age, plan_intervals = self._follow(outcome, is_late, intervals)
         stats = functools.partial(self._statistics, outcome, is_late, age, seconds)
-        self._memory = Memory(self._shift(*guess), controls, plan, age, intervals, time, memory.steps + 1, stats)
+        self._memory = Memory(self._shift(*guess), controls, plan, age, plan_intervals, time, memory.steps + 1, stats)
         return controls.copy()
 
     def stats(self) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from casppd.control.sampling.steps import check_names, has_equal_intervals, is_f
 from casppd.control.stating.model import Model
 from casppd.control.stating.numbers import as_numbers
 from casppd.control.stating.quantity import Quantity
-from casppd.control.stating.times import AFTER, JITTER, RESOLUTION, moments_after, time_tolerance
+from casppd.control.stating.times import AFTER, RESOLUTION, controller_margin, moments_after
 from casppd.control.transcribing.clock import RollingClock
 from casppd.control.transcribing.ties import Family
 from casppd.control.transcribing.transcription import Transcription
@@ -89,7 +89,7 @@ class Horizon:
         return table[:, self._columns]
 
     def margin(self, now: float) -> float:
-        return max(time_tolerance(now, self._length), JITTER * self.sampling_time)
+        return controller_margin(now, self._length, self.sampling_time)
 
     def given_at_start(self, x: Floats, parameters: Floats, now: float) -> Floats:
         """The last of the pointwise inputs."""

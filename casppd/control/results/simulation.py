@@ -18,7 +18,7 @@ from casppd.control.stating.expressions import column, outside
 from casppd.control.stating.model import Model
 from casppd.control.stating.quantity import CONSTANT_KINDS, STEERING_KINDS
 from casppd.control.stating.statement import Statement
-from casppd.control.stating.times import AFTER, BEFORE, Moments, moments_after, time_tolerance
+from casppd.control.stating.times import AFTER, BEFORE
 
 TOLERANCE = 1e-9
 EXTRA_DEGREE = 8  # of the polynomials that hold a simulation, over the solution's
@@ -57,19 +57,13 @@ def _edges(data: TimeData) -> Floats:
     return data.resolving(radau_grid(np.array([0.0, 1.0]), np.ones(1, np.int64))).mesh
 
 
-def _moment(statement: Statement, fraction: float, side: float) -> Moments:
-    """Of the phase as it is guessed."""
-    start, horizon = statement.guessed_span()
-    return moments_after(start, np.full(1, fraction * horizon), np.full(1, side * time_tolerance(start, horizon)))
-
-
 def _initial_state(model: Model, statement: Statement, constants: Floats) -> Floats:
     """The states' guess at the start, corrected to meet the initial conditions and the link."""
     start, known, values = statement.stack("start", "state"), [model.endpoint_inputs()[-1]], [constants]
     if statement.parent is not None:
         known.append(model.phases[statement.parent].stack("end", "state"))
         values.append(model.phases[statement.parent].guesses(np.ones(1), "state"))
-    moment = _moment(statement, 0.0, AFTER)
+    moment = statement.guessed_moments(np.zeros(1), np.full(1, AFTER))
     clock = {f"initial({each.name})": each.table.read(moment) for each in statement.of_kind("signal")}
     clock["initial(t)"] = moment.times
     for sample in (each for each in statement.samples if each.symbol.name() in clock):
@@ -90,7 +84,7 @@ def _guess_phase(model: Model, statement: Statement) -> None:
         raise ValueError("simulate_guess needs dynamics from set_der, since only a scheme says how long a step is")
 
     def unknowns(fraction: float, side: float, x: Floats) -> Floats:
-        moment = _moment(statement, fraction, side)
+        moment = statement.guessed_moments(np.full(1, fraction), np.full(1, side))
         controls = statement.guesses(np.full(1, fraction), *STEERING_KINDS)
         return find(first_try, moment.times, x, controls, statement.given(constants[:, None], tables, moment))
 

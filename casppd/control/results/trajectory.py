@@ -14,7 +14,7 @@ from casppd.control.stating.quantity import FUNCTION_KINDS
 from casppd.control.stating.statement import Statement
 from casppd.control.stating.switches import sided
 from casppd.control.stating.tables import Table
-from casppd.control.stating.times import AFTER, JITTER, Moments, moments_after, time_tolerance
+from casppd.control.stating.times import AFTER, Moments, controller_margin, moments_after, time_tolerance
 
 LEAST_SIZE = 1e-2  # of the nominal one, so that the noise of a function that stays at zero is no error
 
@@ -93,8 +93,9 @@ class Trajectory:
         return np.concatenate((*ends.T, *(each.ravel("F") for each in samples), integrals))
 
     def moments(self, fractions: Floats, sides: Floats) -> Moments:
-        is_rolling = self.varying is not None
-        margin = max(self.tolerance, JITTER * self.grid.mesh[1] * self.horizon) if is_rolling else self.tolerance
+        margin = self.tolerance
+        if self.varying is not None:  # it is a controller's plan
+            margin = controller_margin(self.start, self.horizon, self.grid.mesh[1] * self.horizon)
         return moments_after(self.start, fractions * self.horizon, margin * sides)
 
     def given_at(self, places: Places, sides: Floats) -> tuple[Floats, Floats]:

@@ -19,7 +19,7 @@ from casppd.control.stating.statement import Statement
 # Shares of a root's argument at a typical distance from the bound.
 WIDEST = 1e-3
 NARROW = 1e-6  # the width where the dynamics say nothing about it
-NEAR = 1e-8  # where the root's slope dwarfs all others
+BESIDE_BOUND = 1e-8  # where the root's slope dwarfs all others
 VANISHING = 1e-12
 
 STEPS = 8  # of the Runge-Kutta method in an interval, which can follow the cubic
@@ -84,7 +84,7 @@ def _corners(statement: Statement) -> list[_Corner]:
         inside[steering] = widest_open[steering]
         on_bound = np.where(np.isfinite(bound), bound, inside)
         on_bound[steering] = inside[steering]
-        near = _typical_point(statement, on_bound + NEAR * (inside - on_bound))
+        near = _typical_point(statement, on_bound + BESIDE_BOUND * (inside - on_bound))
         rates = np.nan_to_num(decay(*near).full().ravel(), posinf=0.0)
         corners.append(_Corner(_typical_point(statement, on_bound), near, _typical_point(statement, inside), rates))
     return corners

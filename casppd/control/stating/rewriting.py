@@ -42,11 +42,9 @@ def rebuilt(function: ca.Function, inputs: list[ca.SX], rule: Rule) -> ca.SX:
     nodes, output = function.instructions_sx(), ca.SX(function.sparsity_out(0))
     work: dict[int, Operand] = {}
     for k in range(function.n_instructions()):
-        code, sources, targets = (
-            function.instruction_id(k),
-            function.instruction_input(k),
-            function.instruction_output(k),
-        )
+        code = function.instruction_id(k)
+        sources = function.instruction_input(k)
+        targets = function.instruction_output(k)
         if code == ca.OP_INPUT:
             number, entry = sources
             work[targets[0]] = Operand(inputs[number].nz[entry], frozenset([number]))

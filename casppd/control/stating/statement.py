@@ -15,7 +15,7 @@ from casppd.control.stating.expressions import column, occurring, symbols_in
 from casppd.control.stating.quantity import CONSTANT_KINDS, FUNCTION_KINDS, SHARED_KINDS, Quantity
 from casppd.control.stating.relations import Rows, stacked
 from casppd.control.stating.tables import NOT_WANTED, Table
-from casppd.control.stating.times import Moments
+from casppd.control.stating.times import Moments, moments_after, time_tolerance
 
 Built = TypeVar("Built")
 Duration = float | Quantity
@@ -166,6 +166,11 @@ class Statement:
 
     def guessed_span(self) -> tuple[float, float]:
         return self._span(lambda duration: duration.constant().item())
+
+    def guessed_moments(self, fractions: Floats, sides: Floats) -> Moments:
+        """At these fractions of the guessed span."""
+        start, horizon = self.guessed_span()
+        return moments_after(start, fractions * horizon, sides * time_tolerance(start, horizon))
 
     def tables(self) -> list[Table]:
         """The signals' present ones."""

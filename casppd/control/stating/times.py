@@ -39,6 +39,11 @@ def time_tolerance(start: Any, horizon: Any) -> Any:
     return CLOCK_ROUNDING * abs(start) + RESOLUTION * horizon
 
 
+def controller_margin(now: float, horizon: float, sampling_time: float) -> float:
+    """A controller takes a break point that is this near to be at the time that it reads."""
+    return float(max(time_tolerance(now, horizon), JITTER * sampling_time))
+
+
 def shown_time(time: float, horizon: float) -> str:
     """With enough digits to tell the times of a horizon apart, however far from zero they are."""
     leading_digits = math.floor(math.log10(abs(time) / horizon)) if abs(time) > horizon > 0.0 else 0

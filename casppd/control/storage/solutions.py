@@ -46,11 +46,10 @@ def pack_solution(solution: Solution) -> dict[str, Any]:
 def unpack_solution(model: Model, own: dict[str, Any]) -> Solution:
     trajectories = []
     for phase, each in zip(model.phases, own["trajectories"], strict=True):
-        (states, inputs, rule), (tables, shift, varying) = each["grid"], each["given"]
-        grid, (x, u, constants, integrals) = (
-            Grid(_unpack_space(states), _unpack_space(inputs), _RULES[rule]),
-            each["numbers"],
-        )
+        states, inputs, rule = each["grid"]
+        tables, shift, varying = each["given"]
+        x, u, constants, integrals = each["numbers"]
+        grid = Grid(_unpack_space(states), _unpack_space(inputs), _RULES[rule])
         trajectories.append(Trajectory(phase, grid, x, u, constants, integrals, unpack_tables(tables), shift, varying))
     costates = [Costates(_unpack_space(space), *rest) for space, *rest in own["costates"] or ()]
     solution = Solution(model, trajectories, own["stats"], costates.copy if costates else None, own["only"])

@@ -13,7 +13,7 @@ from casppd.arrays import Floats
 from casppd.control.stating.expressions import column
 from casppd.control.stating.statement import Statement
 from casppd.control.stating.tables import HIGHEST_POWER, Table
-from casppd.control.stating.times import Moments, moments_after, time_tolerance
+from casppd.control.stating.times import Moments
 
 
 def readings(statement: Statement, tables: list[Table], moments: Moments) -> Floats:
@@ -49,23 +49,19 @@ class Clock(abc.ABC):
     def values(self) -> Floats:
         """Of `symbol`, at the times that the problem states and with the signals' present tables."""
 
-    def _stated_moments(self, fractions: Floats, sides: Floats) -> Moments:
-        start, horizon = self._statement.guessed_span()
-        return moments_after(start, fractions * horizon, sides * time_tolerance(start, horizon))
-
 
 class FixedClock(Clock):
     """For a phase whose start and length are numbers."""
 
     def read(self, fractions: Floats, sides: Floats) -> ca.MX:
-        moments = self._stated_moments(fractions, sides)
+        moments = self._statement.guessed_moments(fractions, sides)
         times = ca.MX(ca.DM(moments.times).T) if self._tells_time else ca.MX(1, len(fractions))
         if self._statement.of_kind("signal"):
             return ca.vertcat(times, self._parameters(self._data_rows, fractions, sides))
         return ca.vertcat(times, ca.DM(moments.margins).T) if self._data_rows else times
 
     def values(self) -> Floats:
-        moments = self._stated_moments(self.fractions, self.sides)
+        moments = self._statement.guessed_moments(self.fractions, self.sides)
         return self._statement.data(self._statement.tables(), moments).ravel("F")
 
 
@@ -88,7 +84,7 @@ class RollingClock(Clock):
         return self._statement.data(tables, moments).ravel("F")
 
     def values(self) -> Floats:
-        return self.values_at(self._stated_moments(self.fractions, self.sides))
+        return self.values_at(self._statement.guessed_moments(self.fractions, self.sides))
 
 
 def _piecewise(table: Table, origin: float) -> ca.Function:
@@ -120,7 +116,7 @@ class FreeClock(Clock):
         if not self._tells_time and not self._data_rows:
             return ca.MX(1, count)
         elapsed = self._delay + self._horizon * ca.DM(fractions).T
-        margins = ca.DM(self._stated_moments(fractions, sides).margins).T
+        margins = ca.DM(self._statement.guessed_moments(fractions, sides).margins).T
         found = [each.map(count)(elapsed, margins, own) for each, own in zip(self._signals, self._symbols, strict=True)]
         rows = [self._statement.origin + elapsed if self._tells_time else ca.MX(1, count)]
         rows += [values for values, _ in found]
