@@ -8,6 +8,7 @@ import marshal
 import os
 import pkgutil
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from importlib.machinery import ModuleSpec
@@ -19,9 +20,11 @@ import numpy as np
 PACKAGE = Path(__file__).parent.parent
 SUFFIX, ENTRIES_KEPT = ".kernels", 8
 DAY = 86_400.0
-LEFTOVERS = (".o", ".part", ".lock", ".failed")  # the first are those of earlier releases
+UNCHECKED = ".module"  # one module's code, which waits for the others and for the check
+LEFTOVERS = (".o", ".part", ".lock", ".alive", ".failed", UNCHECKED)  # the first are those of earlier releases
 LEFTOVER_SECONDS = 30 * DAY
 STABLE_MARSHAL = 2  # a version whose bytes do not depend on reference counts
+HEARTBEAT_SECONDS, SILENCE_SECONDS = 1.0, 10.0  # of a lock's holder; after so long without one it counts as dead
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 Codes = dict[str, bytes]  # by module
@@ -89,16 +92,54 @@ def _path(name: str | None, suffix: str) -> Path | None:
     return place / f"{name}{suffix}" if name and (place := folder()) else None
 
 
+def load(path: Path) -> Codes:
+    """Nothing if the file is missing or damaged."""
+    with contextlib.suppress(OSError):
+        content = path.read_bytes()
+        if hashlib.sha256(content[_CHECKSUM_BYTES:]).digest() == content[:_CHECKSUM_BYTES]:
+            return dict(marshal.loads(content[_CHECKSUM_BYTES:]))
+    return {}
+
+
+def store(path: Path, codes: Codes) -> None:
+    """In one step, since other processes may be reading."""
+    draft = path.with_suffix(f".{os.getpid()}.part")
+    content = marshal.dumps(codes)
+    try:
+        draft.write_bytes(hashlib.sha256(content).digest() + content)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
 def read(name: str | None) -> Codes:
     """From the first folder, even if that is read-only, or else from the one that is written to."""
     for path in filter(None, (name and _folders()[0] / f"{name}{SUFFIX}", _path(name, SUFFIX))):
-        with contextlib.suppress(OSError):
-            content = Path(path).read_bytes()
-            if hashlib.sha256(content[_CHECKSUM_BYTES:]).digest() == content[:_CHECKSUM_BYTES]:
-                with contextlib.suppress(OSError):
-                    os.utime(path)  # as the least recently used are deleted
-                return dict(marshal.loads(content[_CHECKSUM_BYTES:]))
+        if codes := load(Path(path)):
+            with contextlib.suppress(OSError):
+                os.utime(path)  # as the least recently used are deleted
+            return codes
     return {}
+
+
+def module_path(place: Path, name: str, module: str) -> Path:
+    return place / f"{name}.{module}{UNCHECKED}"
+
+
+def stored_modules(place: Path, name: str) -> list[Path]:
+    return sorted(place.glob(f"{name}.*{UNCHECKED}"))
+
+
+def load_modules(place: Path, name: str) -> Codes:
+    return {module: code for path in stored_modules(place, name) for module, code in load(path).items()}
+
+
+def drop_modules(name: str | None) -> None:
+    """Once they are in an entry, or have failed."""
+    if name and (place := folder()):
+        for path in stored_modules(place, name):
+            with contextlib.suppress(OSError):
+                path.unlink()
 
 
 def _prune(place: Path) -> None:
@@ -111,15 +152,10 @@ def _prune(place: Path) -> None:
 
 
 def write(name: str | None, codes: Codes) -> None:
-    """In one step, since other processes may be reading."""
     if path := _path(name, SUFFIX):
-        draft, content = path.with_suffix(f".{os.getpid()}.part"), marshal.dumps(codes)
         with contextlib.suppress(OSError):
-            try:
-                draft.write_bytes(hashlib.sha256(content).digest() + content)
-                draft.replace(path)
-            finally:
-                draft.unlink(missing_ok=True)
+            store(path, codes)
+            drop_modules(name)
             _prune(path.parent)
 
 
@@ -137,13 +173,49 @@ def note_failure(name: str | None, cause: str) -> None:
             path.write_text(cause, "utf-8") if cause else path.unlink()
 
 
-@contextlib.contextmanager
-def locked(name: str | None) -> Iterator[None]:
-    """So that processes which start together compile once. The system ends the lock of one that dies."""
+def _last_heartbeat(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError:
+        return b""
+
+
+def _beat(path: Path, has_ended: threading.Event) -> None:
+    while not has_ended.wait(HEARTBEAT_SECONDS):
+        with contextlib.suppress(OSError):
+            path.write_text(str(time.time()))
+
+
+def _wait_for(lock: Any, heartbeat: Path) -> None:
+    """Until it is ours, or its holder has fallen silent. Not every file system ends the lock of one that dies."""
     import filelock
 
-    with contextlib.ExitStack() as stack:
-        if path := _path(name, ".lock"):
-            with contextlib.suppress(OSError, NotImplementedError):  # some file systems have no locks
-                stack.enter_context(filelock.FileLock(path))
+    while True:
+        before = _last_heartbeat(heartbeat)
+        with contextlib.suppress(filelock.Timeout):
+            lock.acquire(timeout=SILENCE_SECONDS)
+            return
+        if _last_heartbeat(heartbeat) == before:
+            return
+
+
+@contextlib.contextmanager
+def locked(name: str | None) -> Iterator[None]:
+    """So that processes which start together compile once. Going on without the lock only wastes work."""
+    import filelock
+
+    path = _path(name, ".lock")
+    if path is None:
         yield
+        return
+    lock = filelock.FileLock(path)
+    heartbeat = path.with_suffix(".alive")
+    with contextlib.suppress(OSError, NotImplementedError):  # some file systems have no locks
+        _wait_for(lock, heartbeat)
+    has_ended = threading.Event()
+    threading.Thread(target=_beat, args=(heartbeat, has_ended), daemon=True).start()
+    try:
+        yield
+    finally:
+        has_ended.set()
+        lock.release()

@@ -10,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from casppd.compilation import cache
-from casppd.compilation.children import Unusable, can_start_python, compile_and_check
+from casppd.compilation.children import Interrupted, Unusable, WrongPython, can_start_python, compile_and_check
 from casppd.compilation.declarations import CHECKS_TYPES, MODE, Function, Kernel, type_check
 
 NOTICE = "casppd: compiling its numerical kernels; this happens once and takes about half a minute."
@@ -37,7 +37,7 @@ def _progress() -> Iterator[Callable[[int, int], None]]:
 
     if sys.stderr is not None:
         print(NOTICE, file=sys.stderr, flush=True)
-    is_terminal = sys.stderr is not None and sys.stderr.isatty()
+    is_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
     with tqdm(desc="casppd", total=1, bar_format=PROGRESS, leave=False, disable=not is_terminal) as bar:
 
         def show(done: int, total: int) -> None:
@@ -47,18 +47,24 @@ def _progress() -> Iterator[Callable[[int, int], None]]:
         yield show
 
 
-def _compile(key: str | None, modules: list[str], show: Callable[[int, int], None]) -> cache.Codes:
-    """Where no child can be started, this process compiles, and nothing is checked."""
-    if key and can_start_python():
-        with contextlib.suppress(OSError):
-            return compile_and_check(key, show)
-    from casppd.compilation import build, linker  # and Numba is slower
+def _compile_here(key: str | None, modules: list[str], show: Callable[[int, int], None]) -> cache.Codes:
+    """Nothing is checked, so each module goes straight into the cache's entry."""
+    from casppd.compilation import build, linker  # Numba is slow to import
 
-    codes: cache.Codes = {}
-    for module in modules:
-        show(len(codes), len(modules))
+    codes = cache.read(key)
+    for done, module in enumerate(modules):
+        show(done, len(modules))
         codes[module] = build.object_code(build.write_module(waiting[module]), linker.target_machine())
+        cache.write(key, codes)
     return codes
+
+
+def _compile(key: str | None, modules: list[str], show: Callable[[int, int], None]) -> cache.Codes:
+    """In children, if this Python can be started."""
+    if key and can_start_python():
+        with contextlib.suppress(OSError, WrongPython):
+            return compile_and_check(key, show)
+    return _compile_here(key, modules, show)
 
 
 def _machine_code(try_again: bool) -> cache.Codes:
@@ -78,10 +84,12 @@ def _machine_code(try_again: bool) -> cache.Codes:
                 raise Unusable(cause)
             try:
                 codes |= _compile(key, missing, show)
+            except Interrupted:
+                raise  # the next process goes on from the modules that are stored
             except Unusable as error:
+                cache.drop_modules(key)
                 cache.note_failure(key, str(error))
                 raise
-            cache.write(key, codes)
     return codes
 
 

@@ -1,6 +1,5 @@
 """Loading object code into this process, as functions that Python can call."""
 
-import contextlib
 import ctypes
 import functools
 import os
@@ -29,14 +28,21 @@ _new_function = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_vo
 )
 
 
+def _host_features() -> str:
+    try:
+        return str(llvm.get_host_cpu_features().flatten())
+    except RuntimeError:  # LLVM cannot ask every system
+        return ""
+
+
 @functools.cache
 def _processor() -> tuple[str, str]:
     """Its name and its features. An image for several machines names the oldest of them, as it would for Numba."""
-    if name := os.environ.get("NUMBA_CPU_NAME"):
-        return name, os.environ.get("NUMBA_CPU_FEATURES", "")
-    with contextlib.suppress(RuntimeError):
-        return llvm.get_host_cpu_name(), str(llvm.get_host_cpu_features().flatten())
-    return llvm.get_host_cpu_name(), ""  # LLVM cannot ask every system
+    name = os.environ.get("NUMBA_CPU_NAME")
+    features = os.environ.get("NUMBA_CPU_FEATURES")
+    if features is None:
+        features = "" if name else _host_features()
+    return name or llvm.get_host_cpu_name(), features
 
 
 def platform_name() -> str:

@@ -25,7 +25,7 @@ def _expect(what: str, found: Any, right: Any) -> None:
 
 
 def _solve(nlp: dict[str, Any], arguments: dict[str, Any], **options: Any) -> Any:
-    solver = nlpsol("check", "ppd", nlp, {"ppd": {"print_level": 0} | options})
+    solver = nlpsol("check", "ppd", nlp, {"ppd": {"print_level": 0, "option_file_name": ""} | options})
     x = solver(**arguments)["x"].full().ravel()
     return x if solver.stats()["success"] else x * np.nan
 

@@ -10,8 +10,8 @@ from typing import Any
 LEAST_OPERATIONS = 5e8  # of one factorisation or evaluation, which repay loading it
 
 _lock = threading.Lock()
-_users = 0
-_limit: Any = None
+_users: set[int] = set()  # the threads that are inside `on_one_thread`
+_first_limit: Any = None  # which knows the counts that the first of them found
 
 
 @functools.cache
@@ -32,18 +32,38 @@ def _libraries() -> Any:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
+def _limit_to_one() -> Any:
+    """A thread that sets a limit owns OpenBLAS until a `with` block ends, and the others' limits do nothing."""
+    limit = _libraries().limit(limits=1)
+    with _libraries().limit(limits=None):
+        return limit
+
+
+def _limit_from_elsewhere() -> None:
+    """Unless the user's own `with` block owns OpenBLAS, in which case no other thread could lift the limit again."""
+    helper = threading.Thread(target=_limit_to_one)
+    helper.start()
+    helper.join()
+
+
 @contextlib.contextmanager
 def on_one_thread() -> Iterator[None]:
-    """Its own threads would exceed the user's, and change its rounding. The last to leave restores them."""
-    global _users, _limit
+    """Its own threads would exceed the user's, and change its rounding."""
+    global _first_limit
+    user = threading.get_ident()
+    if user in _users:
+        yield
+        return
     with _lock:
+        limit = _limit_to_one()
         if not _users:
-            _limit = _libraries().limit(limits=1)
-        _users += 1
+            _first_limit = limit
+        _users.add(user)
     try:
         yield
     finally:
         with _lock:
-            _users -= 1
-            if not _users:
-                _limit.restore_original_limits()
+            with _first_limit:  # whose end restores the counts
+                _users.remove(user)
+            if _users:
+                _limit_from_elsewhere()

@@ -7,16 +7,19 @@ import shutil
 import subprocess
 import sys
 import time
+import types
 import zipfile
 import zipimport
+from concurrent.futures import ThreadPoolExecutor
 
+import filelock
 import numpy as np
 import pytest
 from helpers import ROOT, run_python, user_environment
 
 from casppd import arrays
 from casppd.cli import main
-from casppd.compilation import cache, declarations, kernels, load_kernels
+from casppd.compilation import cache, children, declarations, kernels, linker, load_kernels
 from casppd.compilation.kernels import NOTICE
 
 pytestmark = pytest.mark.machine_code
@@ -27,23 +30,28 @@ print(casppd.nlpsol("S", "ppd", {"x": x, "f": ca.cosh(x - 1)}, {"ppd.print_level
 """
 # Stands in for the children. It hands over the code of the real cache, once `{job}` has been spoilt by `{fault}`.
 CHILD = """
-import os, pathlib, time
+import os, pathlib, signal, time
 from casppd.compilation import cache
 from casppd.doctor import checks, child
 
-def compile(folder):
-    with open({log!r}, "a") as log:
-        print(folder, file=log)
-    time.sleep(0.5)
-    cache._folders = lambda: [pathlib.Path({real!r})]
-    for module, code in cache.read(child.kernels.cache_key()).items():
-        (folder / f"{{module}}.compiled").write_bytes(code)
+log = pathlib.Path({log!r})
+real = cache.load(pathlib.Path({real!r}, child.kernels.cache_key() + cache.SUFFIX))
 
-def main(job, folder, key):
-    child._compile = compile
+def compile(module):
+    with log.open("a") as file:
+        print(module, file=file)
+    time.sleep(0.02)
+    return real[module]
+
+def die_after(count):
+    made = []
+    return lambda module: made.append(1) or (compile(module) if len(made) <= count else os.kill(os.getpid(), 9))
+
+def main(job, *rest):
+    child._object_code = compile
     if job == {job!r}:
         {fault}
-    child.main(job, folder, key)
+    child.main(job, *rest)
 """
 
 
@@ -89,15 +97,15 @@ def test_processes_that_start_together_compile_once_and_mend_a_damaged_cache(wit
     command, pipe = [sys.executable, "-c", start + SOLVE], subprocess.PIPE
     users = [subprocess.Popen(command, env=user_environment(**environment), stdout=pipe, text=True) for _ in range(3)]
     assert [user.communicate(timeout=200)[0].split() for user in users] == [["1", "False"]] * 3
-    assert len(set((tmp_path / "log").read_text().splitlines())) == 1
+    assert sorted((tmp_path / "log").read_text().split()) == sorted(cache.read(kernels.cache_key()))
     assert NOTICE not in run_python("-c", SOLVE, **environment).stderr
 
 
 @pytest.mark.parametrize(
     ("job", "fault", "cause"),
     [
-        ("compiling", "child._compile = lambda folder: 1 / 0", "compiling them failed: ZeroDivisionError"),
-        ("checking", "os.abort()", "checking them crashed"),
+        ("compiling", "child._object_code = lambda module: 1 / 0", "compiling them failed: ZeroDivisionError"),
+        ("checking", "child.check_solves = os.abort", "checking them crashed"),
         ("checking", "checks.ops.compute = lambda *given: 7.0", "functions came out as [7."),
     ],
 )
@@ -109,9 +117,63 @@ def test_a_fault_leads_to_plain_python_with_its_cause(with_child, job, fault, ca
     assert NOTICE in first.stderr and NOTICE not in second.stderr
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+def test_killed_children_keep_their_modules_and_the_next_process_goes_on(with_child, tmp_path):
+    environment, start = with_child("compiling", "child._object_code = die_after(2)")
+    assert "was cut short" in run_python("-c", start + SOLVE, **environment).stderr
+    kept = set(cache.load_modules(tmp_path / "casppd", kernels.cache_key()))
+    assert len(kept) >= 2 * children.MOST_TRIES
+    (tmp_path / "log").unlink()
+    with_child()
+    assert "plain Python" not in run_python("-c", start + SOLVE, **environment).stderr
+    assert set((tmp_path / "log").read_text().split()) == cache.read(kernels.cache_key()).keys() - kept
+    assert not cache.stored_modules(tmp_path / "casppd", kernels.cache_key())
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+def test_a_failed_check_is_noticed_where_exit_codes_are_lost(with_child):
+    environment, start = with_child("checking", "checks.ops.compute = lambda *given: 7.0")
+    start += "; import signal; signal.signal(signal.SIGCHLD, signal.SIG_IGN)"
+    assert "functions came out as [7." in run_python("-c", start + SOLVE, **environment).stderr
+
+
+def test_a_lock_is_awaited_only_while_its_holder_shows_life(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "folder", lambda: tmp_path)
+    monkeypatch.setattr(cache, "HEARTBEAT_SECONDS", 0.01)
+    monkeypatch.setattr(cache, "SILENCE_SECONDS", 0.3)
+    order = []
+
+    def second():
+        with cache.locked("key"):
+            order.append("second")
+
+    with ThreadPoolExecutor(1) as pool:
+        with cache.locked("key"):
+            waiting = pool.submit(second)
+            time.sleep(0.8)
+            order.append("first")
+        waiting.result()
+        with filelock.FileLock(tmp_path / "key.lock"):
+            pool.submit(second).result(timeout=60)
+    assert order == ["first", "second", "second"]
+
+
+def test_features_count_without_a_processors_name(monkeypatch):
+    monkeypatch.setenv("NUMBA_CPU_FEATURES", "-avx2")
+    assert linker._processor.__wrapped__()[1] == "-avx2"
+
+
+def test_progress_needs_only_write_and_flush(monkeypatch):
+    said = []
+    monkeypatch.setattr(sys, "stderr", types.SimpleNamespace(write=said.append, flush=lambda: None))
+    with kernels._progress() as show:
+        show(1, 2)
+    assert NOTICE in said
+
+
 def test_the_doctor_reports_a_fault_and_tries_again(with_child):
     doctor = "; from casppd.cli import main; raise SystemExit(main(['doctor']))"
-    environment, start = with_child("checking", "os.abort()")
+    environment, start = with_child("checking", "child.check_solves = os.abort")
     done = run_python("-c", start + doctor, check=False, **environment)
     assert done.returncode == 1 and "plain Python, because checking them crashed" in done.stdout
     with_child()
@@ -130,12 +192,17 @@ def test_progress_is_shown_on_a_terminal(monkeypatch, capsys):
     assert "75%" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("change", [("frozen", True), ("executable", str(ROOT / "missing" / "python"))])
-def test_an_application_that_cannot_start_python_compiles_by_itself(change, monkeypatch):
+@pytest.mark.parametrize(
+    "change", [("frozen", True), ("executable", str(ROOT / "missing" / "python")), ("executable", sys.executable)]
+)
+def test_an_application_that_cannot_start_this_python_compiles_by_itself(change, monkeypatch, tmp_path):
+    """The last starts, but has another key, as another Python would."""
+    monkeypatch.setattr(cache, "folder", lambda: tmp_path)
     monkeypatch.setattr(sys, *change, raising=False)
     monkeypatch.setattr(kernels, "waiting", {"casppd.arrays": [arrays.largest]})
     codes = kernels._compile("key", ["casppd.arrays"], lambda done, total: None)
     assert b"casppd.arrays.largest" in codes["casppd.arrays"]
+    assert cache.read("key") == codes and not cache.failure("key")
 
 
 def digest_of(folder):
