@@ -2,16 +2,14 @@
 
 import argparse
 import math
-import runpy
 import sys
 from pathlib import Path
 
-from casppd import __version__
-from casppd.frontend.redirection import redirect
+from casppd.version import AS_IPOPT, __version__
 
 SOLVERS, TRANSCRIPTIONS = ("ppd", "paper", "ipopt", "tuned"), ("radau", "penalty")
-# Pyomo's newer interface takes a solver for Ipopt only if this is how it answers --version.
-AS_IPOPT = f"Ipopt 3.14.0 interface of casppd {__version__}"
+COMMANDS = ("compare", "bench", "doctor", "run")
+AMPL_FLAGS = ("-AMPL", "-s", "-o", "-e", "-=", "-?")  # how they begin
 
 
 def _count(text: str) -> int:
@@ -60,19 +58,38 @@ def _parser() -> argparse.ArgumentParser:
         )
     command.add_parser("doctor", help="compile the kernels if need be, and check them on this machine")
     run = command.add_parser("run", help='run a script with its "ipopt" solves redirected to casppd')
+    run.add_argument(
+        "--also",
+        action="append",
+        default=[],
+        metavar="SOLVER",
+        help="take over this solver of CasADi's too, or several with commas between",
+    )
     run.add_argument("script", type=Path)
     run.add_argument("arguments", nargs=argparse.REMAINDER, help="passed to the script")
     return parser
 
 
-def _run_script(script: Path, arguments: list[str]) -> int:
-    sys.argv = [str(script), *arguments]
-    sys.path.insert(0, str(script.resolve().parent))
-    with redirect() as redirection:
-        runpy.run_path(str(script), run_name="__main__")
-    if not redirection._was_used:
-        print('casppd solved nothing here: this process never asked CasADi for "ipopt".', file=sys.stderr)
-    return 0
+def _is_for_ampl(words: list[str]) -> bool:
+    if not words or words[0] == "run":
+        return False
+    if words[0] in COMMANDS:
+        return "-AMPL" in words
+    has_model = words[0].endswith(".nl") or Path(f"{words[0]}.nl").is_file()
+    return has_model or words[0] == "--" or any(word.startswith(AMPL_FLAGS) for word in words)
+
+
+def _run_script(parser: argparse.ArgumentParser, given: argparse.Namespace) -> int:
+    from casppd.frontend.takeover import checked_names
+    from casppd.script import run_script
+
+    if not given.script.is_file():
+        parser.error(f"{given.script} is no file; give a Python script")
+    try:
+        also = checked_names(name for each in given.also for name in each.split(","))
+    except ValueError as error:
+        parser.error(f"--{error}")
+    return run_script(given.script, given.arguments, also)
 
 
 def _measure(given: argparse.Namespace) -> int:
@@ -92,7 +109,7 @@ def _measure(given: argparse.Namespace) -> int:
 def main(argv: list[str] | None = None) -> int:
     """Each command imports what it needs, since a modelling language pays for the start at every solve."""
     words = sys.argv[1:] if argv is None else argv
-    if "-AMPL" in words and words[0] != "run":
+    if _is_for_ampl(words):
         from casppd.ampl import command
 
         return command.main(words)
@@ -102,8 +119,4 @@ def main(argv: list[str] | None = None) -> int:
         from casppd.doctor.report import examine
 
         return examine()
-    if given.command != "run":
-        return _measure(given)
-    if not given.script.is_file():
-        parser.error(f"{given.script} is no file; give a Python script")
-    return _run_script(given.script, given.arguments)
+    return _run_script(parser, given) if given.command == "run" else _measure(given)

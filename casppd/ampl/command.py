@@ -1,35 +1,46 @@
-"""`casppd STUB -AMPL [name=value ...]`"""
+"""`casppd STUB -AMPL [name=value ...]`, as a program or within the caller's process."""
 
-import contextlib
-import io
+import math
+import os
+import signal
 import sys
-import warnings
-from pathlib import Path
-from typing import Any, TextIO
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import NamedTuple, TextIO
 
-from casppd.ampl.options import gather_options
+from casppd.ampl.analysis import Analyses
+from casppd.ampl.imported import bind_functions
+from casppd.ampl.invocation import (
+    HIDE_MESSAGE,
+    SHOW_DUALS,
+    SHOW_VALUES,
+    USAGE,
+    Invocation,
+    option_names,
+    read_invocation,
+)
 from casppd.ampl.reading import OF_VARIABLES, NlModel, read_nl
 from casppd.ampl.scanner import UnreadableModel
-from casppd.ampl.solution import write_solution
+from casppd.ampl.solution import Answer, message_of, write_solution
 from casppd.ampl.solving import solve
-from casppd.frontend.options.reading import read_options
+from casppd.call.caller import Hook, Request
+from casppd.call.log import write_safely
+from casppd.call.options.reading import SOLVER_NAME, read_options
 from casppd.problem.arguments import BadArgument
 
-FLAG = "-AMPL"
-WITHOUT_EFFECT = ("wantsol", "halt_on_ampl_error", "file_print_level")
 REFUSED = 2
 
 
-class _Tee(io.TextIOBase):
-    def __init__(self, *streams: TextIO) -> None:
-        self._streams = streams
+class Surroundings(NamedTuple):
+    """What a process of its own would have."""
 
-    def write(self, text: str) -> int:
-        return min(stream.write(text) for stream in self._streams)
-
-    def flush(self) -> None:
-        for stream in (each for each in self._streams if not each.closed):
-            stream.flush()
+    environment: Mapping[str, str]
+    out: TextIO
+    errors: TextIO
+    analyses: Analyses
+    seconds: float = math.inf
+    hooks: tuple[Hook, ...] = ()
 
 
 def _cautions(model: NlModel) -> list[str]:
@@ -41,36 +52,72 @@ def _cautions(model: NlModel) -> list[str]:
     return found
 
 
-def _run(path: Path, given: dict[str, Any]) -> None:
-    objective, is_scaled = given.pop("objno", 1), given.pop("nlp_scaling_method", "") == "user-scaling"
-    if not isinstance(objective, int) or objective < 0:
-        raise BadArgument(f"option objno must be the number of an objective, or 0 for none, not {objective!r}")
-    own = {"ppd": {name: value for name, value in given.items() if name not in WITHOUT_EFFECT}}
-    read_options(own)  # before a large file is read
-    model = read_nl(path, objective, needs_line_end=True)
-    with warnings.catch_warnings(record=True) as notices:
-        warnings.simplefilter("always")
-        options = read_options(own, model.header.variables)
+def _show(answer: Answer, model: NlModel, shown: int, out: TextIO) -> None:
+    if not shown & HIDE_MESSAGE:
+        write_safely(out, message_of(answer))
+    tables = (
+        (SHOW_VALUES, "variable  value", model.columns, answer.x),
+        (SHOW_DUALS, "constraint  dual value", model.rows, answer.duals),
+    )
+    for bit, heading, names, values in tables:
+        if shown & bit:
+            lines = [f"{names[k]}  {value!r}" for k, value in enumerate(values.tolist())]
+            write_safely(out, "\n".join(["", heading, *lines]))
+
+
+def _run(invocation: Invocation, around: Surroundings) -> None:
+    model = read_nl(invocation.model, invocation.objective, needs_line_end=True)
+    options = read_options({"calc_lam_p": False, SOLVER_NAME: invocation.options}, model.header.variables)
+    if options.uses_scaling and model.objective_factor < 0.0:
+        model = model._replace(is_maximised=not model.is_maximised)
+    macros = bind_functions(model.calls, around.environment.get("AMPLFUNC", ""))
     cautions = _cautions(model)
-    for text in cautions + [str(notice.message) for notice in notices if options.settings.print_level]:
-        print(f"Warning: {text}")
-    answer = solve(model, options, is_scaled)
-    message = "\n".join([answer.message, *(f"Warning: {text}" for text in cautions)])
-    write_solution(path.with_suffix(".sol"), model.header, objective, answer._replace(message=message), model.arguments)
+    for text in [*cautions, options.notice] if options.notice and options.settings.print_level else cautions:
+        write_safely(around.out, f"Warning: {text}")
+    with around.analyses.of(model, macros, options) as analysis:
+        analysis.caller.limit(around.seconds)
+        answer = solve(model, analysis, invocation, Request(around.hooks, console=around.out))
+    answer.remarks.extend(f"Warning: {text}." for text in cautions)
+    if invocation.solution is not None:
+        write_solution(invocation.solution, model.header, invocation.objective, answer)
+    _show(answer, model, invocation.shown, around.out)
+
+
+def run(words: list[str], around: Surroundings) -> int:
+    """The exit code. Whatever the solve's outcome, that is 0 once the .sol file is written."""
+    if words in (["-="], ["-?"]):
+        write_safely(around.out, "\n".join(option_names()) if words == ["-="] else USAGE)
+        return 0
+    try:
+        invocation = read_invocation(words, around.environment)
+        _run(invocation, around)
+    except UnreadableModel as error:
+        write_safely(around.errors, f"casppd: cannot read {invocation.model}: {error}")
+    except (BadArgument, OSError) as error:
+        write_safely(around.errors, f"casppd: {error}")
+    else:
+        return 0
+    return REFUSED
+
+
+@contextmanager
+def _interruption() -> Iterator[threading.Event]:
+    """The first Ctrl-C ends the solve at its best point, and a second one at once."""
+    asked, is_ours = threading.Event(), threading.current_thread() is threading.main_thread()
+
+    def ask(*_: object) -> None:
+        asked.set()
+        signal.signal(signal.SIGINT, before)
+
+    before = signal.signal(signal.SIGINT, ask) if is_ours else None
+    try:
+        yield asked
+    finally:
+        if is_ours:
+            signal.signal(signal.SIGINT, before)
 
 
 def main(words: list[str]) -> int:
-    """Whatever the solve's outcome, the result is 0 once the .sol file is written."""
-    stub, *rest = [word for word in words if word != FLAG] or [""]
-    path = Path(stub if stub.endswith(".nl") and not Path(f"{stub}.nl").exists() else f"{stub}.nl")
-    try:
-        given = gather_options(rest)
-        with contextlib.ExitStack() as stack:
-            if copy := given.pop("output_file", ""):
-                stream = _Tee(sys.stdout, stack.enter_context(open(copy, "w", encoding="utf-8")))
-                stack.enter_context(contextlib.redirect_stdout(stream))  # type: ignore[type-var]
-            _run(path, given)
-    except (UnreadableModel, BadArgument, OSError) as error:
-        print(f"casppd: {f'cannot read {path}: ' * isinstance(error, UnreadableModel)}{error}", file=sys.stderr)
-        return REFUSED
-    return 0
+    with _interruption() as asked:
+        analyses = Analyses(are_kept=False)
+        return run(words, Surroundings(os.environ, sys.stdout, sys.stderr, analyses, hooks=(lambda _: asked.is_set(),)))

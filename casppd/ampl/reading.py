@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from casppd.ampl.expressions import UNDEFINED, Nodes
+from casppd.ampl.expressions import UNDEFINED, Call, Nodes
 from casppd.ampl.header import Header, read_header
 from casppd.ampl.scanner import END, INTEGER_BYTES, UnreadableModel
 from casppd.arrays import Floats
@@ -15,12 +15,16 @@ from casppd.derivatives.expressions import Expressions
 from casppd.derivatives.reading.macros import Builder
 from casppd.derivatives.scalar import operations as ops
 from casppd.derivatives.scalar.graph import Graph
-from casppd.engine.diagnosis import MOST_NAMED, listed
+from casppd.problem.wording import MOST_NAMED, Mention, listed
 
 # What a suffix belongs to, in its two lowest bits. The next says that its values are real.
 OF_VARIABLES, OF_CONSTRAINTS, OF_OBJECTIVES, OF_PROBLEM = range(4)
 IS_REAL, SUFFIX_KINDS = 4, 8
-KEPT_SUFFIXES = ("scaling_factor", "ipopt_zL_in", "ipopt_zU_in", "sosno", "sos")
+KEPT_SUFFIXES = ("scaling_factor", "ipopt_zL_in", "ipopt_zU_in", "sos", "sens_", "red_hessian")  # how they begin
+ARGUMENT_WORDS = {
+    "lbx": "the lower bound of ", "lbg": "the lower bound of ", "ubx": "the upper bound of ",
+    "ubg": "the upper bound of ", "x0": "the guess of ", "lam_x0": "the dual of ", "lam_g0": "the dual of ",
+}  # fmt: skip
 
 
 class Names:
@@ -37,19 +41,32 @@ class Names:
 
 class NlModel(NamedTuple):
     header: Header
-    graph: Graph  # whose outputs are the objective, negated if it is maximised, and then the constraints
+    graph: Graph  # whose outputs are the objective and then the constraints
+    calls: list[Call]  # of imported functions, as the graph numbers them
     is_maximised: bool
+    objective_factor: float  # its scaling_factor, or zero
     arguments: dict[str, Floats]  # x0 and the bounds
     duals: Floats  # their guess
     suffixes: dict[tuple[int, str], Floats]
     rows: Names
     columns: Names
 
+    def suffix(self, owner: int, name: str) -> Floats:
+        """Of the variables or the constraints. It is zero where it is not given."""
+        size = self.header.variables if owner == OF_VARIABLES else self.header.constraints
+        return self.suffixes.get((owner, name), np.zeros(size))
 
-def as_expressions(graph: Graph) -> Expressions:
-    x = ca.SX.sym("x", graph.inputs)
-    f, *g = Builder(ca.SX, [], []).replay(graph, ca.vertsplit(x))
-    return Expressions(x, ca.SX(0, 1), f, ca.vertcat(ca.SX(0, 1), *g))
+    def named(self, mention: Mention) -> str:
+        names = self.rows if mention.symbol == "g" else self.columns
+        return ARGUMENT_WORDS.get(mention.argument, "") + ", ".join(names[k] for k in mention.indices)
+
+
+def as_expressions(graph: Graph, variables: int | None = None) -> Expressions:
+    """Of a graph without calls. Its inputs beyond the variables are parameters."""
+    inputs = ca.SX.sym("x", graph.inputs)
+    f, *g = Builder(ca.SX, [], []).replay(graph, ca.vertsplit(inputs))
+    x, p = ca.vertsplit(inputs, [0, graph.inputs if variables is None else variables, graph.inputs])
+    return Expressions(x, p, f, ca.vertcat(ca.SX(0, 1), *g))
 
 
 class _Reader:
@@ -114,18 +131,17 @@ class _Reader:
     def suffix(self) -> None:
         kind, count, name = self.scanner.index(SUFFIX_KINDS), self._count(), self.scanner.name()
         owner = kind % IS_REAL
-        if name in KEPT_SUFFIXES and (owner, name) not in self.suffixes:
+        if name.startswith(KEPT_SUFFIXES) and (owner, name) not in self.suffixes:
             self.suffixes[owner, name] = np.zeros_like(self.unused[owner])
         self.scanner.entries(self.suffixes.get((owner, name), self.unused[owner]), kind < IS_REAL, count)
 
-    def imported_functions(self) -> None:
-        scanner, names, letter = self.scanner, [], ord("F")
-        while letter == ord("F"):
-            for _ in range(3):
-                scanner.integer(INTEGER_BYTES)
-            names.append(scanner.name())
-            letter = scanner.letter()
-        raise UnreadableModel(f"it has imported functions, which casppd cannot call: {listed(names)}")
+    def imported_function(self) -> None:
+        """Its library knows its kind and its number of arguments too."""
+        number, _, _ = (self.scanner.integer(INTEGER_BYTES) for _ in range(3))
+        self.nodes.function_names[number] = self.scanner.name()
+
+    def column_lengths(self) -> None:
+        self.scanner.skip_integers(self._count())
 
     def _check_complete(self) -> None:
         header, m = self.header, self.header.constraints
@@ -151,7 +167,8 @@ class _Reader:
             "C": (self.expression, False), "O": (self.expression, True), "V": (self.defined_variable,),
             "J": (self.linear_part, False), "G": (self.linear_part, True), "r": (self.bounds, "g"),
             "b": (self.bounds, "x"), "x": (self.guess, self.arguments["x0"]), "d": (self.guess, self.duals),
-            "S": (self.suffix,), "F": (self.imported_functions,), "k": (lambda: scanner.skip_integers(self._count()),),
+            "S": (self.suffix,), "F": (self.imported_function,), "k": (self.column_lengths,),
+            "K": (self.column_lengths,),
         }  # fmt: skip
         while (letter := scanner.letter()) != END:
             if chr(letter) not in segments:
@@ -161,8 +178,11 @@ class _Reader:
         self._check_complete()
         row = m + objective - 1 if objective and header.objectives else None
         cost, is_maximised = self.zero if row is None else self.bodies[row], row in self.maximised
-        graph = self.nodes.graph([self.nodes.apply(ops.NEG, cost, cost) if is_maximised else cost, *self.bodies[:m]])
-        return NlModel(header, graph, is_maximised, self.arguments, self.duals, self.suffixes, self.rows, self.columns)
+        graph = self.nodes.graph([cost, *self.bodies[:m]])
+        factors = self.suffixes.get((OF_OBJECTIVES, "scaling_factor"))
+        factor = 0.0 if row is None or factors is None else float(factors[row - m])
+        given = self.arguments, self.duals, self.suffixes, self.rows, self.columns
+        return NlModel(header, graph, list(self.nodes.calls), is_maximised, factor, *given)
 
 
 def read_nl(path: Path, objective: int = 1, needs_line_end: bool = False) -> NlModel:

@@ -16,7 +16,7 @@ MANTISSA_BITS, EXPONENT_MASK, LEAST_EXPONENT = 52, 0x7FF, -1074
 RANGE, AT_MOST, AT_LEAST, FREE, EQUAL, COMPLEMENTS = b"012345"
 SHOWN_BYTES = 40
 
-NO_INTEGER, NO_NUMBER, NO_LINE_END, NO_BOUND, NO_EXPRESSION, NO_OPERATOR, NO_DEFINITION = range(7)
+NO_INTEGER, NO_NUMBER, NO_LINE_END, NO_BOUND, NO_EXPRESSION, NO_OPERATOR, NO_DEFINITION, NO_STRING = range(8)
 _WANTED = (
     "an integer",
     "a number",
@@ -25,6 +25,7 @@ _WANTED = (
     "an operator, a variable or a number",
     "an arithmetic operator; others, such as alldiff and numberof, are not supported",
     "a variable that has been defined before",
+    "a string such as h3:abc, and only as an argument of an imported function",
 )
 
 
@@ -192,6 +193,21 @@ class Scanner:
             end = self._word_end(first)
         self.at = end
         return self.content[first:end].decode(errors="replace")
+
+    def string(self) -> bytes:
+        """It follows its length, and in a text a colon."""
+        if self.is_binary:
+            size = self.index(len(self.content))
+        else:
+            digits, colon, _ = self.content[self.at : self.at + MOST_DIGITS].partition(b":")
+            if not (colon and digits.isdigit()):
+                self.fail(NO_STRING)
+            size = int(digits)
+            self.at += len(digits) + 1
+        first, self.at = self.at, min(self.at + size, len(self.content))
+        if self.at - first < size:
+            self.fail(NO_STRING)
+        return self.content[first : self.at]
 
     @kernel
     def entries(self, out: Floats, are_whole: bool, count: int) -> None:

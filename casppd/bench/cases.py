@@ -84,7 +84,12 @@ def run_model_file(path: Path) -> dict[str, Any]:
 def load_case(path: Path, how: Discretisation) -> Case:
     if path.suffix.lower() == ".nl":
         model = read_nl(path)
-        case = make_case(as_expressions(model.graph)._asdict(), model.arguments)
+        if model.calls:
+            raise UnreadableModel(
+                f"it has imported functions such as {model.calls[0].name}, which the peers cannot call"
+            )
+        x, p, f, g = as_expressions(model.graph)
+        case = make_case({"x": x, "p": p, "f": -f if model.is_maximised else f, "g": g}, model.arguments)
         notes = ["it maximises its objective, which is negated for the solvers and restored here"] * model.is_maximised
         notes += [f"its {model.header.integers} integer variables are relaxed"] * bool(model.header.integers)
         notes += [f"the first of its {model.header.objectives} objectives counts"] * (model.header.objectives > 1)

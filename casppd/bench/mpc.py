@@ -13,8 +13,8 @@ from casppd.bench.cases import Case
 from casppd.bench.check import check, first_derivatives
 from casppd.bench.peers import IPOPT_SETTINGS, TUNED, Row, first_seconds, solver_options
 from casppd.bench.plant import SECONDS, Loop, disturbed_loop, shifted_guess
+from casppd.call.options.ipopt import warm_start_options
 from casppd.frontend.nlpsol import nlpsol
-from casppd.frontend.options.ipopt import warm_start_options
 
 LOOPS = 5
 IPOPT_BARRIERS = (1e-3, 1e-5, 1e-7, 1e-9)  # each of Ipopt's settings is tried with each of these

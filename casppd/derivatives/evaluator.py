@@ -52,8 +52,12 @@ class Evaluator:
     _has_failed: bool
     _now: Callable[[], float]
 
-    def __init__(self, run: Callable[[], None], outputs: list[Floats]) -> None:
+    def __init__(
+        self, run: Callable[[], None], outputs: list[Floats], undefined: type[Exception] = RuntimeError
+    ) -> None:
+        """`undefined` is what `run` raises where the model has no value, as CasADi does if an integrator fails."""
         self.run, self.outputs = run, outputs
+        self._undefined = undefined
         self._now = perf_counter
         self.reset()
 
@@ -65,12 +69,12 @@ class Evaluator:
 
     @property
     def failure(self) -> str:
-        """What CasADi said of the last one since the reset."""
+        """What was said of the last one since the reset."""
         return self._message if self._has_failed else ""
 
     def fail(self, error: BaseException) -> None:
-        """A failure of CasADi's, of an integrator for one, gives NaN."""
-        if not isinstance(error, RuntimeError):
+        """Where the model has no value, the outputs are NaN. Any other error passes through."""
+        if not isinstance(error, self._undefined):
             raise error
         if "KeyboardInterrupt" in str(error):
             raise KeyboardInterrupt from None

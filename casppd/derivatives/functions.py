@@ -17,6 +17,7 @@ class Functions(abc.ABC):
 
     expressions: Expressions | None  # unless they were read from a file
     description: str  # how they are evaluated, for the user
+    failing_party = "CasADi"  # whose words an evaluator's failure has
     n: int
     m: int
     x: Floats
@@ -63,6 +64,10 @@ class Functions(abc.ABC):
     def constant_slopes(self) -> Floats:
         """The part of each entry of the Jacobian that is the same in every solve, as far as it is known."""
         return np.zeros(len(self.jacobian))
+
+    def lagrangian_gradient(self, lam_g: Floats) -> Floats:
+        """Of f + lam_g'g, by the first derivatives as they stand."""
+        return self.gradient + np.bincount(self.jacobian_column, self.jacobian * lam_g[self.jacobian_row], self.n)
 
     def _single_entry_rows(self) -> Integers:
         return (np.bincount(self.jacobian_row, minlength=self.m) == 1).nonzero()[0]

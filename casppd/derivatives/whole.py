@@ -1,6 +1,6 @@
 """A problem's functions as CasADi forms them, from the whole graph."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import casadi as ca
@@ -9,8 +9,9 @@ import numpy as np
 from casppd.arrays import Flags, Indices, Integers, as_indices
 from casppd.derivatives.degrees import degrees_of
 from casppd.derivatives.evaluator import Evaluator, evaluator_of
-from casppd.derivatives.expressions import Expressions, dense_column
+from casppd.derivatives.expressions import BadProblem, Expressions, dense_column
 from casppd.derivatives.functions import Functions
+from casppd.derivatives.powers import has_variable_power, with_safe_powers
 from casppd.derivatives.reading.tables import has_linear_spline
 from casppd.derivatives.scalar.graph import AFFINE
 
@@ -28,19 +29,6 @@ class DerivativeOptions:
     expand: bool = False
     function_options: dict[str, Any] = field(default_factory=dict)  # such as jit
 
-    def negated(self) -> "DerivativeOptions":
-        """For the problem with -f."""
-
-        def with_signs(function: ca.Function | None, inputs: dict[int, int], outputs: dict[int, int]) -> Any:
-            if function is None:
-                return None
-            symbols = function.mx_in()
-            results = function.call([inputs.get(k, 1) * each for k, each in enumerate(symbols)])
-            return ca.Function(function.name(), symbols, [outputs.get(k, 1) * each for k, each in enumerate(results)])
-
-        hess_lag, grad = with_signs(self.hess_lag, {2: -1}, {}), with_signs(self.grad, {2: -1}, {})
-        return replace(self, grad_f=with_signs(self.grad_f, {}, {0: -1, 1: -1}), hess_lag=hess_lag, grad=grad)
-
 
 def _triplets(sparsity: ca.Sparsity) -> tuple[Indices, Indices]:
     return as_indices(sparsity.row()), as_indices(sparsity.get_col())
@@ -48,10 +36,10 @@ def _triplets(sparsity: ca.Sparsity) -> tuple[Indices, Indices]:
 
 def _check_signature(name: str, function: ca.Function, inputs: int, outputs: int, shape: tuple[int, int]) -> None:
     if (function.n_in(), function.n_out()) != (inputs, outputs):
-        raise ValueError(f"option {name} must have {inputs} inputs and {outputs} outputs, but is {function}")
+        raise BadProblem(f"option {name} must have {inputs} inputs and {outputs} outputs, but is {function}")
     found = function.size_out(outputs - 1)
     if found != shape and not (shape[1] == 1 and found == shape[::-1]):
-        raise ValueError(f"the last output of option {name} must have shape {shape}, but has {found}")
+        raise BadProblem(f"the last output of option {name} must have shape {shape}, but has {found}")
 
 
 def _select_rows(g: Any, rows: Integers) -> Any:
@@ -87,8 +75,11 @@ class WholeFunctions(Functions):
 
         self._values = used.function("nlp_fg", options.function_options)
         self.values = evaluator_of(self._values, [self.x, self.p])
+        self._differentiable = with_safe_powers(used) if has_variable_power(self._values) else used
         try:
             first, jacobian = self._first_derivatives()
+        except BadProblem:
+            raise
         except RuntimeError as error:
             advice = "A Callback needs a Jacobian, or the option enable_fd"
             raise RuntimeError(f"CasADi cannot form the problem's first derivatives. {advice}.\n{error}") from error
@@ -120,7 +111,7 @@ class WholeFunctions(Functions):
         return (isinstance(x, ca.MX) or p.numel() > 0) and not ca.depends_on(expression, x)
 
     def _first_derivatives(self) -> tuple[ca.Function, ca.Sparsity]:
-        x, p, f, g = self._used
+        x, p, f, g = self._differentiable
         grad_f, jac_g = self._options.grad_f, self._options.jac_g
         if grad_f is None and jac_g is None:
             self._gradient = dense_column(ca.gradient(f, x))
@@ -145,7 +136,7 @@ class WholeFunctions(Functions):
 
     def _hessian(self) -> ca.Function | None:
         """The upper triangle, or None if CasADi cannot differentiate twice."""
-        x, p, f, g = self._used
+        x, p, f, g = self._differentiable
         given = self._options.hess_lag
         kind = type(x) if given is None else ca.MX
         lam_f, lam_g = kind.sym("lam_f"), kind.sym("lam_g", self.m)
@@ -172,7 +163,7 @@ class WholeFunctions(Functions):
             return None
 
     def parameter_gradient(self) -> Evaluator | None:
-        x, p, f, g = self._used
+        x, p, f, g = self._differentiable
         if self._options.grad is not None:
             inputs = [*self._symbols(), ca.MX.sym("lam_g", self.m)]
             gradient = ca.densify(self._options.grad(*inputs[:2], 1.0, inputs[2])[3])

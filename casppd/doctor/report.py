@@ -5,10 +5,10 @@ import platform
 import sys
 import warnings
 
-from casppd import __version__
 from casppd.compilation import cache, kernels
 from casppd.compilation.declarations import MODE
 from casppd.doctor.checks import check_solves
+from casppd.version import __version__
 
 PACKAGES = ("casadi", "numpy", "scipy", "numba", "llvmlite", "pymetis")
 

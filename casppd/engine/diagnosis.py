@@ -7,25 +7,35 @@ import numpy as np
 from casppd.arrays import Floats, largest
 from casppd.derivatives.functions import Functions
 from casppd.derivatives.scalar.graph import AFFINE, KINKED
-from casppd.problem.arguments import Arguments
+from casppd.problem.wording import Text, first_few
 from casppd.solver.state.settings import Settings
 from casppd.solver.state.status import Status
 
 MOST_LISTED = 20
-MOST_NAMED = 5
 SIGNIFICANT = 1e-3  # of the worst
 CANCELLING = 100.0  # how much larger the terms of a sum are than the sum
 OBJECTIVE = -1  # in place of the number of a row
-THE_OBJECTIVE = "the objective"
 
 
 class Diagnosis(NamedTuple):
     rows: list[int]
     variables: list[int]
-    message: str
+    text: Text
+    blames_objective: bool = False
 
 
-NOTHING_WRONG = Diagnosis([], [], "")
+class Ending(NamedTuple):
+    """What a diagnosis needs besides the functions, which hold the point that is being returned."""
+
+    guess: Floats
+    lbg: Floats
+    ubg: Floats
+    lam_x: Floats
+    lam_g: Floats
+    sign: float  # of the objective in what is minimised
+
+
+NOTHING_WRONG = Diagnosis([], [], [])
 
 
 def _worst_first(blame: Floats, floor: float = 0.0) -> list[int]:
@@ -33,12 +43,10 @@ def _worst_first(blame: Floats, floor: float = 0.0) -> list[int]:
     return [int(k) for k in order if blame[k] > floor and blame[k] >= SIGNIFICANT * blame[order[0]]]
 
 
-def listed(names: list[str]) -> str:
-    return ", ".join(names[:MOST_NAMED]) + " and others" * (len(names) > MOST_NAMED)
-
-
-def _names(symbol: str, indices: list[int]) -> str:
-    return listed([f"{symbol}[{k}]" for k in indices])
+def _objective_and_rows(has_objective: bool, link: str, rows: list[int]) -> Text:
+    if not has_objective:
+        return first_few("g", rows)
+    return ["the objective", link, *first_few("g", rows)] if rows else ["the objective"]
 
 
 def _invalid_number(functions: Functions) -> Diagnosis:
@@ -52,14 +60,14 @@ def _invalid_number(functions: Functions) -> Diagnosis:
     bad_variables = ~np.isfinite(functions.gradient) & bad_objective
     bad_variables[functions.jacobian_column[entries]] = True
     rows, variables = _worst_first(bad_rows.astype(float)), _worst_first(bad_variables.astype(float))
-    culprits = " and of ".join(filter(None, ["the objective" * bad_objective, _names("g", rows)]))
-    message = f"The {what} of {culprits} is NaN or infinite at the guess, and no point tried near it was usable."
+    culprits = _objective_and_rows(bad_objective, " and of ", rows)
+    text = [f"The {what} of ", *culprits, " is NaN or infinite at the guess, and no point tried near it was usable."]
     if variables:
-        message += f" It depends on {_names('x', variables)}."
+        text += [" It depends on ", *first_few("x", variables), "."]
     if failure := functions.values.failure or functions.first.failure:
-        message += f" CasADi reported: {failure.strip().splitlines()[-1]}"
-    advice = " Give a guess and bounds that keep roots, logarithms and divisions inside their domains."
-    return Diagnosis(rows, variables, message + advice)
+        text.append(f" {functions.failing_party} reported: {failure.strip().splitlines()[-1]}")
+    text.append(" Give a guess and bounds that keep roots, logarithms and divisions inside their domains.")
+    return Diagnosis(rows, variables, text, bad_objective)
 
 
 def _infeasible(functions: Functions, violation: Floats, lam_x: Floats, lam_g: Floats, tol: float) -> Diagnosis:
@@ -70,12 +78,25 @@ def _infeasible(functions: Functions, violation: Floats, lam_x: Floats, lam_g: F
     at_bounds = _worst_first(np.abs(lam_x), floor)
     involved = np.unique(functions.jacobian_column[np.isin(functions.jacobian_row, rows)]).tolist()
     variables = (at_bounds + [k for k in involved if k not in at_bounds])[:MOST_LISTED]
-    message = f"The constraints cannot all be met near this point: {_names('g', rows)} cannot hold"
-    message += (
-        f" within the bounds of {_names('x', at_bounds)}." if at_bounds else " together." if len(rows) > 1 else "."
-    )
-    message += f" The point returned has the least violation found, {largest(violation):.3g} in the worst row."
-    return Diagnosis(rows, variables, message + " Relax these constraints, or try another guess.")
+    text = ["The constraints cannot all be met near this point: ", *first_few("g", rows), " cannot hold"]
+    if at_bounds:
+        text += [" within the bounds of ", *first_few("x", at_bounds)]
+    elif len(rows) > 1:
+        text.append(" together")
+    text.append(f". The point returned has the least violation found, {largest(violation):.3g} in the worst row.")
+    text.append(" Relax these constraints, or try another guess.")
+    return Diagnosis(rows, variables, text)
+
+
+def _diverging(functions: Functions, ending: Ending) -> Diagnosis:
+    functions.first.update()
+    moved = functions.x - ending.guess
+    driving = _worst_first(np.nan_to_num(-ending.sign * functions.gradient * moved))
+    following = _worst_first(np.abs(moved) / np.maximum(1.0, np.abs(ending.guess)))
+    variables = list(dict.fromkeys(driving + following))[:MOST_LISTED]
+    text = [f"The problem seems unbounded: the objective reached {functions.f[0]:.3g} as ", *first_few("x", variables)]
+    text.append(" ran away. Add the bound or constraint that is missing, or check the objective's sign.")
+    return Diagnosis([], variables, text, blames_objective=True)
 
 
 def _kinks(functions: Functions, variables: list[int], violated: list[int]) -> list[int]:
@@ -83,11 +104,6 @@ def _kinks(functions: Functions, variables: list[int], violated: list[int]) -> l
     kinked = (functions.degrees() == KINKED).nonzero()[0] + OBJECTIVE
     involved = [OBJECTIVE, *violated, *functions.jacobian_row[np.isin(functions.jacobian_column, variables)].tolist()]
     return kinked[np.argsort(~np.isin(kinked, involved), kind="stable")][:MOST_LISTED].tolist()
-
-
-def _places(kinks: list[int]) -> str:
-    rows = [k for k in kinks if k != OBJECTIVE]
-    return " and in ".join(filter(None, [THE_OBJECTIVE * (OBJECTIVE in kinks), _names("g", rows)]))
 
 
 def _nearly_dependent(functions: Functions, excess: Floats, lam_g: Floats) -> list[int]:
@@ -106,8 +122,8 @@ def out_of_memory(needed: float, settings: Settings) -> Diagnosis:
         f"The factorisation needs at least {needed:,.1f} MiB, above max_memory = {settings.max_memory:g} MiB. "
         "Raise that option, or"
     )
-    advice = "break up expressions that couple many variables."
-    return Diagnosis([], [], f"{cause if needed else 'The machine has run out of memory. Free some, or'} {advice}")
+    advice = " break up expressions that couple many variables."
+    return Diagnosis([], [], [cause if needed else "The machine has run out of memory. Free some, or", advice])
 
 
 def _curved_rows_with(functions: Functions, variables: list[int]) -> list[int]:
@@ -115,35 +131,21 @@ def _curved_rows_with(functions: Functions, variables: list[int]) -> list[int]:
     return [int(row) for row in rows[functions.degrees()[1:][rows] > AFFINE][:MOST_LISTED]]
 
 
-def diagnose(
-    status: Status, functions: Functions, arguments: Arguments, lam_x: Floats, lam_g: Floats, settings: Settings
-) -> Diagnosis:
-    """Of a solve that has not fully succeeded. The functions hold the point that is being returned."""
+def diagnose(status: Status, functions: Functions, ending: Ending, settings: Settings) -> Diagnosis:
+    """Of a solve that has not fully succeeded."""
     if status is Status.INVALID_NUMBER:
         return _invalid_number(functions)
-    excess = np.nan_to_num(functions.g - np.clip(functions.g, arguments.lbg, arguments.ubg))
+    if status is Status.DIVERGING:
+        return _diverging(functions, ending)
+    excess = np.nan_to_num(functions.g - np.clip(functions.g, ending.lbg, ending.ubg))
     violation = np.abs(excess)
     if status is Status.INFEASIBLE:
-        return _infeasible(functions, violation, lam_x, lam_g, settings.tol)
+        return _infeasible(functions, violation, ending.lam_x, ending.lam_g, settings.tol)
     rows = violated = _worst_first(violation, settings.acceptable_tol) if settings.omega == 0.0 else []
-    if status is Status.DIVERGING:
-        functions.first.update()
-        moved = functions.x - arguments.x0
-        driving = _worst_first(np.nan_to_num(-functions.gradient * moved))
-        following = _worst_first(np.abs(moved) / np.maximum(1.0, np.abs(arguments.x0)))
-        variables = list(dict.fromkeys(driving + following))[:MOST_LISTED]
-        return Diagnosis(
-            [],
-            variables,
-            f"The problem seems unbounded: the objective reached {functions.f[0]:.3g} as {_names('x', variables)} "
-            "ran away. Add the bound or constraint that is missing, or check the objective's sign.",
-        )
-
     functions.first.update()
-    with np.errstate(invalid="ignore"):
-        pull = np.bincount(functions.jacobian_column, functions.jacobian * lam_g[functions.jacobian_row], functions.n)
-        variables = _worst_first(np.nan_to_num(np.abs(functions.gradient + pull + lam_x)), settings.tol)
-    message = {
+    gradient = functions.lagrangian_gradient(ending.lam_g) + ending.lam_x
+    variables = _worst_first(np.nan_to_num(np.abs(gradient)), settings.tol)
+    cause = {
         Status.ACCEPTABLE: "Progress ended short of tol, or of a small gradient in your units, at an acceptable point.",
         Status.ITERATION_LIMIT: f"The solve reached max_iter = {settings.max_iter}.",
         Status.TIME_LIMIT: f"The solve reached max_wall_time = {settings.max_wall_time:g} s.",
@@ -151,28 +153,26 @@ def diagnose(
         Status.STALLED: "No attempt could improve on this point.",
         Status.STEP_FAILED: "No convex subproblem could be solved at this point. Look for huge derivatives.",
     }[status]
+    text: Text = [cause]
     kinks = [] if status is Status.USER_STOP else _kinks(functions, variables, rows)
+    worst_excess = excess * (violation > max(settings.tol, largest(violation) / 2))
     if kinks:
-        message += (
-            f" There are kinks or jumps (abs, min, max, if_else, a linear table or the like) in {_places(kinks)}."
-            " If the solution lies on one, smooth it, or write it with a slack variable and inequalities."
-        )
-        rows = list(dict.fromkeys([*(k for k in kinks if k >= 0), *rows]))[:MOST_LISTED]
-    elif dependent := _nearly_dependent(
-        functions, excess * (violation > max(settings.tol, largest(violation) / 2)), lam_g
-    ):
-        message += (
-            f" The rows {_names('g', dependent)} are nearly dependent, and do not quite agree."
-            " Drop those that the others imply."
-        )
+        kinked_rows = [k for k in kinks if k != OBJECTIVE]
+        text.append(" There are kinks or jumps (abs, min, max, if_else, a linear table or the like) in ")
+        text += _objective_and_rows(OBJECTIVE in kinks, " and in ", kinked_rows)
+        text.append(". If the solution lies on one, smooth it, or write it with a slack variable and inequalities.")
+        rows = list(dict.fromkeys([*kinked_rows, *rows]))[:MOST_LISTED]
+    elif dependent := _nearly_dependent(functions, worst_excess, ending.lam_g):
+        text += [" The rows ", *first_few("g", dependent), " are nearly dependent, and do not quite agree."]
+        text.append(" Drop those that the others imply.")
         rows = list(dict.fromkeys([*dependent, *rows]))[:MOST_LISTED]
     elif status is Status.STALLED:
-        message += " Look for noise in the functions, or a tol below their rounding."
+        text.append(" Look for noise in the functions, or a tol below their rounding.")
         if curved := [row for row in _curved_rows_with(functions, variables) if row not in rows]:
-            message += f" The nonlinear rows that may be to blame are {_names('g', curved)}."
+            text += [" The nonlinear rows that may be to blame are ", *first_few("g", curved), "."]
             rows = [*rows, *curved][:MOST_LISTED]
     if violated:
-        message += f" Most violated, by up to {largest(violation):.3g}: {_names('g', violated)}."
+        text += [f" Most violated, by up to {largest(violation):.3g}: ", *first_few("g", violated), "."]
     if variables:
-        message += f" Furthest from stationary: {_names('x', variables)}."
-    return Diagnosis(rows, variables, message)
+        text += [" Furthest from stationary: ", *first_few("x", variables), "."]
+    return Diagnosis(rows, variables, text, OBJECTIVE in kinks)

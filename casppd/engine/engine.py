@@ -14,14 +14,15 @@ from casppd.arrays import Flags, Floats, copy, fill
 from casppd.compilation import kernel, record
 from casppd.derivatives.evaluator import Evaluator
 from casppd.derivatives.functions import Functions
-from casppd.engine.diagnosis import NOTHING_WRONG, Diagnosis, diagnose, out_of_memory
+from casppd.engine.diagnosis import NOTHING_WRONG, Diagnosis, Ending, diagnose, out_of_memory
 from casppd.engine.workspace import Workspace
 from casppd.linalg.crew import ALONE, Crew
 from casppd.linalg.kkt import KKTSystem
 from casppd.linalg.symbolic import FactorTooLarge
 from casppd.problem.arguments import Arguments, are_plain, check_arguments
+from casppd.problem.conventions import Conventions
 from casppd.problem.layout import Layout, classify
-from casppd.problem.simple_bounds import SimpleBounds
+from casppd.problem.simple_bounds import Limits, SimpleBounds, load_limits
 from casppd.problem.standard_form import StandardForm
 from casppd.solver.state.form import Units
 from casppd.solver.state.monitor import NOTHING_DONE, Record, Tally
@@ -63,13 +64,17 @@ class Engine:
     """Not for use by two threads at once."""
 
     functions: Functions
+    conventions: Conventions
     simple_bounds: SimpleBounds
     _parameter_gradient: Evaluator | None
     _gradient_in_p: Floats  # its output
     _kinds: Flags  # of the present bounds
     _workspace: Workspace | None  # for those, once it has been looked up
 
-    def __init__(self, functions: Functions, settings: Settings, calculate_lam_p: bool = True) -> None:
+    def __init__(
+        self, functions: Functions, settings: Settings, conventions: Conventions, calculate_lam_p: bool
+    ) -> None:
+        self.conventions = conventions
         self.functions, self.settings = functions, settings
         self.seconds = settings.max_wall_time
         self.budget: int | None = None  # of iterations, for solves that each carry on where the last one ended
@@ -103,7 +108,7 @@ class Engine:
         if not are_plain(arguments):
             self._check(arguments)
         self.functions.begin(arguments.p)
-        self.simple_bounds.load(arguments)
+        self.simple_bounds.load(arguments, self.conventions)
         if classify(self.simple_bounds.limits.lower, self.simple_bounds.limits.upper, self._kinds):
             self._workspace = None
 
@@ -113,7 +118,9 @@ class Engine:
         workspace = self._workspaces.pop(key, None)
         if workspace is None:
             layout = Layout(functions, self._kinds, settings, self.regulariser)
-            workspace = Workspace(functions, layout, self.simple_bounds.limits, settings, self.regulariser)
+            workspace = Workspace(
+                functions, layout, self.simple_bounds.limits, self.conventions, settings, self.regulariser
+            )
         if len(self._workspaces) == LAYOUTS_KEPT:
             del self._workspaces[next(iter(self._workspaces))]
         self._workspace = self._workspaces[key] = workspace
@@ -127,6 +134,12 @@ class Engine:
             workspace.monitor.begin(perf_counter(), math.inf, False)
             workspace.prepare(arguments)
         return workspace
+
+    def stated_limits(self, arguments: Arguments) -> Limits:
+        """In which no row has become a bound."""
+        limits = Limits(*np.empty((2, len(self._kinds))))
+        load_limits(arguments, self.conventions, limits)
+        return limits
 
     def last_matrix(self) -> KKTSystem:
         assert self._workspace is not None
@@ -186,7 +199,9 @@ class Engine:
         if status is Status.OUT_OF_MEMORY:
             return out_of_memory(needed_memory, self.settings)
         settings = dataclasses.replace(self.settings, max_wall_time=self.seconds)
-        return diagnose(status, self.functions, arguments, solution.lam_x, solution.lam_g, settings)
+        lower, upper = (side[self.functions.n :] for side in self.stated_limits(arguments))
+        ending = Ending(arguments.x0, lower, upper, solution.lam_x, solution.lam_g, self.conventions.sign)
+        return diagnose(status, self.functions, ending, settings)
 
     def _observe(self, listener: Listener, form: StandardForm, number: int, record: Record, point: Point) -> bool:
         def solution() -> Solution:
@@ -208,6 +223,10 @@ class Engine:
         """All but lam_p."""
         form.to_user(point, units, solution.lam_x, solution.lam_g)
         self.simple_bounds.return_multipliers(solution.lam_x, solution.lam_g)
+        if self.conventions.sign < 0.0:
+            for multipliers in (solution.lam_x, solution.lam_g):
+                for k in range(len(multipliers)):
+                    multipliers[k] = -multipliers[k]
         self._write_values(solution)
 
     def _write_guess(self, arguments: Arguments, status: Status, solution: Solution) -> None:

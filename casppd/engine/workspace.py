@@ -5,6 +5,7 @@ from typing import Any
 from casppd.compilation import kernel, record
 from casppd.derivatives.functions import Functions
 from casppd.problem.arguments import Arguments
+from casppd.problem.conventions import Conventions
 from casppd.problem.layout import Layout
 from casppd.problem.scaler import Scaler
 from casppd.problem.simple_bounds import Limits
@@ -26,10 +27,16 @@ class Workspace:
     _is_defined: bool  # whether the model is, at the guess or near it
 
     def __init__(
-        self, functions: Functions, layout: Layout, limits: Limits, settings: Settings, regulariser: Any
+        self,
+        functions: Functions,
+        layout: Layout,
+        limits: Limits,
+        conventions: Conventions,
+        settings: Settings,
+        regulariser: Any,
     ) -> None:
         is_staged = settings.method == "staged"
-        self.form = form = StandardForm(functions, layout, limits, settings, regulariser)
+        self.form = form = StandardForm(functions, layout, limits, conventions, settings, regulariser)
         self._scaler = Scaler(form, functions.m, is_staged)
         form.scratch.hand_over()
         self.monitor = Monitor(settings, form.scratch_point())

@@ -6,13 +6,13 @@ from typing import Any, NoReturn
 
 import casadi as ca
 
+from casppd.call.options.ipopt import SAME_MEANING
+from casppd.call.options.reading import GENERAL, SETTINGS, SOLVER_NAME, copy_options, split_group, with_option_file
 from casppd.derivatives.named import SIGNATURES
 from casppd.engine.engine import Solution
 from casppd.frontend.calling.callbacks import SolverNode
 from casppd.frontend.calling.conversion import DEFAULTS, as_arguments
 from casppd.frontend.calling.runner import Runner
-from casppd.frontend.options.ipopt import SAME_MEANING
-from casppd.frontend.options.reading import GENERAL, SETTINGS, SOLVER_NAME, copy_options, split_group
 from casppd.frontend.storage import formats as storage
 from casppd.frontend.storage.unsaveable import Unsaveable
 from casppd.problem.arguments import Arguments, BadArgument
@@ -60,7 +60,7 @@ class Solver(Unsaveable):
                 raise
         if arguments is None:
             return super().call(given, *flags)
-        solution = self.runner.solve(arguments)
+        solution = self.runner.solve(arguments).result.solution
         outputs = self.runner.as_matrices(solution)
         return dict(zip(Solution._fields, outputs, strict=True)) if is_named else outputs
 
@@ -118,5 +118,5 @@ def options_for_casadi(solver: str, options: dict[str, Any]) -> dict[str, Any]:
 def nlpsol(name: str, solver: str, nlp: Any, opts: dict[str, Any] | None = None) -> ca.Function:
     """Like casadi.nlpsol, with the further solver "ppd". Any other solver is CasADi's."""
     if solver == SOLVER_NAME:
-        return Solver(name, nlp, opts or {})
+        return Solver(name, nlp, with_option_file(opts or {}))
     return casadi_nlpsol(name, solver, nlp, options_for_casadi(solver, opts or {}))

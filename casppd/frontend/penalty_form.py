@@ -10,10 +10,14 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats
+from casppd.call.options.reading import SOLVER_NAME, split_group
+from casppd.call.statistics import Outcome
 from casppd.derivatives.expressions import read_expressions
 from casppd.derivatives.whole import affine_rows
-from casppd.frontend.nlpsol import nlpsol
-from casppd.frontend.options.reading import SOLVER_NAME, split_group
+from casppd.engine.engine import Solution
+from casppd.frontend.calling.conversion import as_arguments
+from casppd.frontend.calling.runner import Runner
+from casppd.frontend.nlpsol import Solver, nlpsol
 
 PAPER_TAU = 1e-8  # Section 5
 
@@ -31,6 +35,7 @@ class PenaltySolver:
         self, solver: str, nlp: Any, row_bounds: dict[str, Floats], penalty: Penalty | None, options: dict[str, Any]
     ) -> None:
         self._auxiliaries = 0
+        self._nlp, self._penalty = nlp, penalty
         if penalty is not None and solver == SOLVER_NAME:
             own, others = split_group(options, SOLVER_NAME)
             tau = {"tau": PAPER_TAU} if own.get("method") == "paper" else {}
@@ -64,3 +69,18 @@ class PenaltySolver:
 
     def stats(self) -> dict[str, Any]:
         return dict(self._function.stats())
+
+    def outcome(self) -> Outcome | None:
+        """Of the last solve, if the solver is ours."""
+        return self._function.runner.last_outcome() if isinstance(self._function, Solver) else None
+
+    def covariance(self, arguments: dict[str, Any], result: dict[str, Floats]) -> Any:
+        """At a solution, whichever solver has found it."""
+        if isinstance(self._function, Solver):
+            runner = self._function.runner
+        else:
+            runner = Runner(self._nlp, {SOLVER_NAME: self._penalty._asdict() if self._penalty else {}})
+        given = as_arguments(arguments, runner.shapes)
+        assert given is not None
+        f, g = (each.full().ravel() for each in runner.named.oracle(result["x"], given.p))
+        return runner.covariance(given, Solution(result["x"], f, g, result["lam_x"], result["lam_g"], 0.0 * given.p))

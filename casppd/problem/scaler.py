@@ -6,7 +6,7 @@ from casppd.arrays import Floats, copy
 from casppd.compilation import kernel, record, subroutine
 from casppd.problem.guess import nearby_guesses
 from casppd.problem.scaling import objective_size, scale_objective, scale_rows
-from casppd.problem.sizes import PROBE, Hints, Slopes, raise_sizes, read_hints, refute_sizes
+from casppd.problem.sizes import PROBE, Hints, Slopes, raise_sizes, read_hints, refute_sizes, take_stated_sizes
 from casppd.problem.standard_form import StandardForm
 from casppd.solver.state.monitor import Monitor
 from casppd.solver.state.placement import COLD_PUSH, WARM_PUSH, place_in, probe_near
@@ -52,6 +52,8 @@ class Scaler:
         if self._is_scaling:
             free, is_curved = layout.selection.free, layout.slopes.is_curved
             is_large = read_hints(form.users_guess, limits.lower, limits.upper, free, is_curved, hints)
+            if form.conventions.is_scaled:
+                take_stated_sizes(form.conventions.variable_size, free, hints)
         else:
             for hint in (hints.least, hints.likely, hints.most):
                 copy(size, hint)
@@ -135,6 +137,7 @@ class Scaler:
         form, slopes, size = self._form, self._slopes, self._size
         pattern, units = form.layout.slopes, form.units
         if self._is_scaling:
+            form.load_row_factors(units.row)
             scale_rows(pattern, slopes, size, self._offset, units.row)
             units.objective = scale_objective(pattern, slopes, size)
             form.settle_units()

@@ -33,26 +33,32 @@ def measure_rows(
 
 
 @subroutine
-def _scale(pattern: SlopePattern, slopes: Slopes, size: Floats, row: int, offset: float, steepest: float) -> float:
-    """Bring the largest term between FLATTEST and `steepest`. What is flat at the guess alone is not scaled up."""
+def _scale(
+    pattern: SlopePattern, slopes: Slopes, size: Floats, row: int, offset: float, steepest: float, stated: float
+) -> float:
+    """The scale nearest to the `stated` one that brings the largest term between FLATTEST and `steepest`.
+
+    What is flat at the guess alone is not scaled up.
+    """
     nearby = 0.0
     for entry in range(pattern.start[row], pattern.start[row + 1]):
         nearby = max(nearby, steeper_slope(slopes, entry) * size[pattern.column[entry]])
     if nearby == 0.0:
-        return 1.0
-    upwards = max(1.0, FLATTEST / max(nearby, offset))
+        return stated
+    upwards = max(stated, FLATTEST / max(nearby, offset))
     return power_of_two(min(upwards, steepest / largest_term(pattern, slopes, size, row)))
 
 
 @kernel
 def scale_rows(pattern: SlopePattern, slopes: Slopes, size: Floats, offset: Floats, scale: Floats) -> None:
+    """`scale` comes with the user's factors."""
     for row in range(len(scale)):
-        scale[row] = _scale(pattern, slopes, size, row, offset[row], MODERATE)
+        scale[row] = _scale(pattern, slopes, size, row, offset[row], MODERATE, scale[row])
 
 
 @kernel
 def scale_objective(pattern: SlopePattern, slopes: Slopes, size: Floats) -> float:
-    return _scale(pattern, slopes, size, len(pattern.start) - 2, 0.0, STEEPEST_OBJECTIVE)
+    return _scale(pattern, slopes, size, len(pattern.start) - 2, 0.0, STEEPEST_OBJECTIVE, 1.0)
 
 
 @kernel

@@ -8,7 +8,8 @@ from casppd.arrays import Floats, FloatTable, Indices, IntegerTable, as_indices
 from casppd.compilation import kernel, record, subroutine
 from casppd.derivatives.evaluator import Evaluator
 from casppd.derivatives.functions import Functions
-from casppd.problem.arguments import INFINITE_BOUND, Arguments
+from casppd.problem.arguments import Arguments
+from casppd.problem.conventions import Conventions
 
 LOWER, UPPER = range(2)
 NO_ROW = -1
@@ -31,17 +32,15 @@ class _SimpleRows(NamedTuple):
     source: IntegerTable  # which simple row has set each of them
 
 
-@subroutine
-def _load(arguments: Arguments, limits: Limits, x: Floats) -> None:
-    """Also move x as near to zero as its bounds allow, where a row's value is its offset without rounding."""
+@kernel
+def load_limits(arguments: Arguments, conventions: Conventions, limits: Limits) -> None:
+    """As they are stated, but infinite where they stand for none."""
     lower, upper = limits.lower, limits.upper
-    for first, lows, highs in ((0, arguments.lbx, arguments.ubx), (len(x), arguments.lbg, arguments.ubg)):
+    for first, lows, highs in ((0, arguments.lbx, arguments.ubx), (len(arguments.lbx), arguments.lbg, arguments.ubg)):
         for j in range(len(lows)):
             low, high = lows[j], highs[j]
-            lower[first + j] = -np.inf if low <= -INFINITE_BOUND and low != high else low
-            upper[first + j] = np.inf if high >= INFINITE_BOUND and low != high else high
-    for j in range(len(x)):
-        x[j] = min(max(lower[j], 0.0), upper[j])
+            lower[first + j] = -np.inf if low <= conventions.lowest and low != high else low
+            upper[first + j] = np.inf if high >= conventions.highest and low != high else high
 
 
 @subroutine
@@ -94,16 +93,21 @@ class SimpleBounds:
 
     def __init__(self, functions: Functions, keeps_equalities: bool) -> None:
         self.rows, self._evaluator = functions.simple_rows()
+        self.columns = as_indices([])
         if self._evaluator is not None:
             self._simple = _describe(functions, as_indices(self.rows), *self._evaluator.outputs)
+            self.columns = self._simple.column
         self._x, self._keeps_equalities = functions.x, keeps_equalities
         size = functions.n + functions.m
         self.limits = Limits(np.empty(size), np.empty(size))
 
     @kernel
-    def load(self, arguments: Arguments) -> None:
+    def load(self, arguments: Arguments, conventions: Conventions) -> None:
         """The bounds of a solve, for which the parameters have been set."""
-        _load(arguments, self.limits, self._x)
+        x, limits = self._x, self.limits
+        load_limits(arguments, conventions, limits)
+        for j in range(len(x)):
+            x[j] = min(max(limits.lower[j], 0.0), limits.upper[j])  # near zero, a row's offset has no rounding
         if self._evaluator is not None:
             self._evaluator.compute()
             _tighten(self._simple, self._x, self._keeps_equalities, self.limits)

@@ -97,6 +97,14 @@ def read_hints(guess: Floats, lower: Floats, upper: Floats, free: Indices, is_cu
 
 
 @kernel
+def take_stated_sizes(stated: Floats, free: Indices, hints: Hints) -> None:
+    """A size that the user has given replaces all hints."""
+    for j in range(len(free)):
+        if stated[free[j]] > 0.0:
+            hints.least[j] = hints.likely[j] = hints.most[j] = power_of_two(stated[free[j]])
+
+
+@kernel
 def refute_sizes(pattern: SlopePattern, slopes: Slopes, hints: Hints, size: Floats) -> None:
     """Give up the likely sizes in each row that bends strongly on the way to the probe."""
     for row in range(len(pattern.start) - 1):

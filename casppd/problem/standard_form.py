@@ -4,16 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from casppd.arrays import Flags, Floats, Scratch, copy, fill, largest
+from casppd.arrays import Flags, Floats, Scratch, fill, largest
 from casppd.compilation import kernel, record, subroutine
 from casppd.derivatives.functions import Functions
 from casppd.derivatives.scalar.graph import AFFINE
 from casppd.problem import transfer
 from casppd.problem.arguments import Arguments
+from casppd.problem.conventions import Conventions
 from casppd.problem.layout import Layout
 from casppd.problem.scaling import measure_rows, scale_objective, scale_rows
 from casppd.problem.simple_bounds import Limits
-from casppd.problem.sizes import Slopes, grow_sizes
+from casppd.problem.sizes import Slopes, grow_sizes, power_of_two
 from casppd.problem.transfer import Selection
 from casppd.solver.state.form import Form, Sizes, Units, convert, curvature_along
 from casppd.solver.state.point import Bounds, Point
@@ -26,6 +27,7 @@ class StandardForm(Form):
 
     layout: Layout
     limits: Limits
+    conventions: Conventions
     users_guess: Floats
     _functions: Functions
     _selection: Selection
@@ -34,18 +36,27 @@ class StandardForm(Form):
     _users_omega: float
     _users_tau: float
     _has_regulariser: bool
-    _objective_gradient: Floats  # in the user's units, with the regulariser's
+    _objective_gradient: Floats  # of what is minimised, in the user's units
+    _is_plain: bool  # whether that is the gradient of f
     has_helpers: bool  # which evaluate the Hessian beside the Jacobian
 
     def __init__(
-        self, functions: Functions, layout: Layout, limits: Limits, settings: Settings, regulariser: Any
+        self,
+        functions: Functions,
+        layout: Layout,
+        limits: Limits,
+        conventions: Conventions,
+        settings: Settings,
+        regulariser: Any,
     ) -> None:
         self._functions, self.layout, self.limits = functions, layout, limits
+        self.conventions = conventions
         self._selection = layout.selection
         self._users_omega, self._users_tau = settings.omega, settings.tau
         self._regulariser = regulariser
         self._has_regulariser = regulariser is not None
-        self._objective_gradient = functions.gradient if regulariser is None else np.empty(functions.n)
+        self._is_plain = regulariser is None and conventions.sign > 0.0
+        self._objective_gradient = functions.gradient if self._is_plain else np.empty(functions.n)
         self.n, self.m = n, m = layout.n, layout.m
         self.kkt, self.projection = layout.kkt, layout.projection
         self.is_quadratic = functions.is_quadratic
@@ -72,7 +83,8 @@ class StandardForm(Form):
             self.users_guess[j] = arguments.x0[free[j]]
         self.has_multipliers = largest(arguments.lam_g0) > 0.0 or largest(arguments.lam_x0) > 0.0
         if self.has_multipliers:
-            copy(arguments.lam_g0, self._users_multipliers)
+            for i in range(len(arguments.lam_g0)):
+                self._users_multipliers[i] = self.conventions.sign * arguments.lam_g0[i]
         self.units = self._first_units
         fill(self.units.variable, 1.0)
         fill(self.units.row, 1.0)
@@ -124,6 +136,13 @@ class StandardForm(Form):
         for j in range(len(free)):
             slopes[len(source) + j] = self._objective_gradient[free[j]]
 
+    @kernel
+    def load_row_factors(self, factor: Floats) -> None:
+        """The user's own, from which the rows' scales start."""
+        conventions = self.conventions
+        for i in range(len(factor)):
+            factor[i] = power_of_two(conventions.row_factor[self._selection.rows[i]]) if conventions.is_scaled else 1.0
+
     def rescale(self, point: Point) -> None:
         old, sizes, pattern = self.units, self.sizes, self.layout.slopes
         size = np.empty(self.n)
@@ -133,9 +152,11 @@ class StandardForm(Form):
         violation, offset = np.empty((2, self._functions.m))
         self.load_slopes(point.z, at_point)
         self.measure_rows(violation, offset)
+        self.load_row_factors(row)
+        stated = row.copy()
         scale_rows(pattern, slopes, size, offset, row)
         # Flatness away from the guess is no sign of small units, so nothing is scaled up further than it was.
-        row = np.minimum(row, np.maximum(old.row, 1.0))
+        row = np.minimum(row, np.maximum(old.row, stated))
         most = max(old.objective, 1.0)
         weighted = Slopes(most * at_point, most * at_point)
         objective = most * min(1.0, scale_objective(pattern, weighted, size))
@@ -154,7 +175,7 @@ class StandardForm(Form):
 
     @subroutine
     def _set_multipliers(self, y: Floats) -> None:
-        functions, weight = self._functions, self.objective_weight * self.units.objective
+        functions, weight = self._functions, self.conventions.sign * self.objective_weight * self.units.objective
         if transfer.scatter(y, self.units.row, self._selection.rows, functions.lam_g) or functions.lam_f[0] != weight:
             functions.lam_f[0] = weight
             functions.multipliers_changed()
@@ -162,8 +183,10 @@ class StandardForm(Form):
     def _regulariser_value(self) -> float:
         return float(self._functions.x @ (self._regulariser @ self._functions.x)) / 2
 
-    def _add_regulariser_gradient(self) -> None:
-        np.add(self._functions.gradient, self._regulariser @ self._functions.x, out=self._objective_gradient)
+    def _form_objective_gradient(self) -> None:
+        np.multiply(self.conventions.sign, self._functions.gradient, out=self._objective_gradient)
+        if self._has_regulariser:
+            self._objective_gradient += self._regulariser @ self._functions.x
 
     def _load_regulariser_hessian(self) -> None:
         entries, scale, out = self.layout.regulariser, self.units.variable, self.kkt.hessian
@@ -174,15 +197,15 @@ class StandardForm(Form):
     @kernel
     def _update_first(self) -> None:
         self._functions.first.update()
-        if self._has_regulariser:
-            self._add_regulariser_gradient()
+        if not self._is_plain:
+            self._form_objective_gradient()
 
     @kernel
     def evaluate(self, point: Point) -> bool:
         functions = self._functions
         self._go_to(point.z)
         functions.values.update()
-        point.f[1] = f = functions.f[0]
+        point.f[1] = f = self.conventions.sign * functions.f[0]
         if self._has_regulariser:
             f += self._regulariser_value()
         point.f[0] = f * self.units.objective * self.objective_weight
@@ -231,7 +254,7 @@ class StandardForm(Form):
 
     @kernel
     def to_user(self, point: Point, units: Units, lam_x: Floats, lam_g: Floats) -> None:
-        """Leave the functions evaluated at a point that is in these units, and fill in its multipliers."""
+        """Leave the functions evaluated at a point in these units, and fill in the multipliers of the minimum."""
         functions, layout = self._functions, self.layout
         if transfer.scatter(point.z, units.variable, self._selection.free, functions.x):
             functions.moved()

@@ -98,7 +98,6 @@ def test_text_as_others_save_it(read, content):
         (TEXT, TEXT[:30], "header is truncated"),
         (" 2 1 1 0 0", " 99999999999999 1 1 0 0", "line 2 announces"),
         (" 2 1 1 0 0", " 2 1 1 0 0 1", r"logical constraints.*g\[1\]"),
-        ("S4 1", "F0 1 -1 enthalpy\nF1 1 2 density\nS4 1", "imported functions.*enthalpy, density"),
         ("0 1.0 5.0", "5 1 2", r"g\[0\] is a complementarity"),
         ("o1\n", "o74\n", r"line 24 \('o74'\).*alldiff"),
         ("0 1.5", "0 1,5", r"line 31 \('0 1,5'\): expected a number"),

@@ -116,7 +116,7 @@ def test_a_binary_file_is_solved(tmp_path):
     (tmp_path / "model.nl").write_bytes(with_everything("<"))
     assert main(["model.nl", "-AMPL"]) == 0
     lines = (tmp_path / "model.sol").read_text().splitlines()
-    assert list(map(float, lines[12:14])) == pytest.approx([4.25**0.5, 0.25]) and lines[14] == "objno 0 0"
+    assert list(map(float, lines[13:15])) == pytest.approx([4.25**0.5, 0.25]) and lines[15] == "objno 0 0"
 
 
 def test_each_source_of_options_overrides_the_one_before(tmp_path, monkeypatch):

@@ -14,7 +14,7 @@ import scipy.sparse
 from helpers import QUIET, QUIET_IPOPT, ROOT, flat, ipopt, ppd, run_python
 
 import casppd
-from casppd.frontend.options.reading import read_options
+from casppd.call.options.reading import read_options
 from casppd.solver.state import monitor
 
 pytestmark = pytest.mark.filterwarnings("ignore:casppd ignores")

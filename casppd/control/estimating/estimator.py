@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats
+from casppd.call.options.reading import copy_options
 from casppd.control.estimating.assumptions import Assumptions, estimated_quantities
 from casppd.control.estimating.fit import Fit
 from casppd.control.estimating.fitting import Fitter, Outcome
@@ -27,7 +28,6 @@ from casppd.control.stating.quantity import SHARED_KINDS
 from casppd.control.stating.switches import sided
 from casppd.control.stating.times import shown_time, time_tolerance
 from casppd.control.transcribing.elements import check_scheme
-from casppd.frontend.options.reading import copy_options
 
 ALARMING_TOLERANCES = 30.0  # an error of integration this large is a third of the noise's standard deviation
 ALARMING_MISFIT = 1e3  # standard deviations, which no noise explains, even if its variance was only guessed

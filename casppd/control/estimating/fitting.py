@@ -99,8 +99,8 @@ class Fitter:
 
     def solved(self, guess: Fit) -> Outcome:
         window = self._window(guess.path.parts)
-        fit, misfit = window.solve(guess, self.algebraics(guess))
-        status, _, stats = window.runner.outcome()
+        fit, misfit, outcome = window.solve(guess, self.algebraics(guess))
+        status, stats = outcome.result.status, outcome.statistics
         is_finite = _is_finite(fit)
         return Outcome(fit if is_finite else guess, stats, is_finite and status not in HOPELESS, misfit)
 

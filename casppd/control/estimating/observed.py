@@ -15,9 +15,9 @@ from casppd.control.stating.expressions import chosen_rows, column, depending, o
 from casppd.control.stating.model import Model
 from casppd.control.stating.quantity import STEERING_KINDS, Quantity
 from casppd.control.stating.relations import Rows, stacked
-from casppd.control.stating.rewriting import Operation, has_operation, rebuilt
 from casppd.control.stating.statement import Sampled, Statement
 from casppd.control.transcribing.elements import narrowed
+from casppd.derivatives.rewriting import Operation, has_operation, rebuilt
 
 
 def _own_periods(statement: Statement, measured: ca.MX) -> Floats:

@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats, Integers
+from casppd.call.statistics import Outcome
 from casppd.control.estimating.assumptions import square_root
 from casppd.control.estimating.fit import Fit, Path
 from casppd.control.estimating.observed import Observed
@@ -50,7 +51,7 @@ class Window:
         self._sample_clock = RollingClock(segment.narrow)
         self._first_rows = len(observed.nominal) + len(observed.limits_lower)
         nlp, self._lbg = self._program()
-        self.runner = quiet_runner(nlp, opts)
+        self._runner = quiet_runner(nlp, opts)
 
     def _noise_by_element(self, noise: ca.MX, scales: ca.MX) -> ca.MX:
         """What is added to the states as each element ends, which is nothing within an interval."""
@@ -165,12 +166,13 @@ class Window:
         ubg = np.where(is_idle, np.inf, 0.0)
         return Arguments(x, p, lbx, ubx, lbg, ubg, lam_x, lam_g)
 
-    def solve(self, fit: Fit, algebraics: Floats) -> tuple[Fit, float]:
-        """From these estimates and a guess of the present algebraics. The runner has the outcome.
+    def solve(self, fit: Fit, algebraics: Floats) -> tuple[Fit, float, Outcome]:
+        """From these estimates and a guess of the present algebraics.
 
-        Also return the norm of all noises, in standard deviations.
+        Also return the norm of all noises, in standard deviations, and the solver's outcome.
         """
-        x, cost, _, lam_x, lam_g, _ = self.runner.solve(self._arguments(fit, algebraics))
+        outcome = self._runner.solve(self._arguments(fit, algebraics))
+        x, cost, _, lam_x, lam_g, _ = outcome.result.solution
         old, active, segment = fit.path, len(fit.samples) - 1, self._segment
         states = _by_interval(segment.states.index[:, 1:], self._intervals)[:active]
         inputs = _by_interval(segment.inputs.index, self._intervals)[:active]
@@ -184,4 +186,4 @@ class Window:
             row_multipliers.reshape(old.lam_g.shape),
         )
         solved = Fit(fit.prior, fit.samples, x[segment.states.index[:, 0]], x[self._variables.index[:, 0]], path)
-        return solved, float(np.sqrt(2 * cost[0]))
+        return solved, float(np.sqrt(2 * cost[0])), outcome

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from casppd.arrays import Floats, largest
+from casppd.call.options.reading import copy_options
 from casppd.control.feedback.cautions import Cautions
 from casppd.control.feedback.guesses import Iterate, Shift, from_state, stated_guess
 from casppd.control.feedback.horizon import Horizon
@@ -31,7 +32,6 @@ from casppd.control.stating.expressions import outside
 from casppd.control.stating.model import Model
 from casppd.control.stating.numbers import finite_number
 from casppd.control.stating.tables import Table
-from casppd.frontend.options.reading import copy_options
 from casppd.problem.arguments import Arguments
 from casppd.solver.state.status import Status
 
@@ -153,8 +153,10 @@ class Controller(Copyable):
 
     def _solve(self, arguments: Arguments, parameters: Floats, now: float) -> tuple[Plan, Status]:
         self._arguments = arguments
-        x, _, g, lam_x, lam_g, _ = self._runner.solve(arguments)
-        status, _, stats = self._runner.outcome()
+        outcome = self._runner.solve(arguments)
+        status = outcome.result.status
+        x, _, g, lam_x, lam_g, _ = outcome.result.solution
+        stats = functools.partial(self._horizon.transcription._statistics, outcome, now - self._model.initial_time)
         tables = [each.table for each in self._signals]
         extent = 0.0 if status.success else max(largest(x), largest(g - g.clip(arguments.lbg, arguments.ubg)))
         iterate = Iterate(x, finite_or_zero(lam_x), finite_or_zero(lam_g))
@@ -171,9 +173,7 @@ class Controller(Copyable):
         return Outcome(found, found if is_usable else None, status)
 
     def _statistics(self, outcome: Outcome, is_late: bool, plan_age: int, seconds: float) -> dict[str, Any]:
-        found = outcome.found
-        shift = found.start - self._model.initial_time
-        return self._horizon.transcription._reworded(found.stats(), found.iterate._asdict(), shift) | {
+        return outcome.found.stats() | {
             "success": outcome.status.success and not is_late,
             "late": is_late,
             "fallback": is_late or outcome.plan is None,
@@ -228,7 +228,7 @@ class Controller(Copyable):
         p = horizon.p(values, memory.controls, now)
         budget = self._iterations if memory.steps else None
         arguments = Arguments(x0, p, *horizon.bounds(state, varies), guess.lam_x, guess.lam_g)
-        self._runner.limit(deadline, budget)
+        self._runner.caller.limit(deadline, budget)
         found, status = self._solve(arguments, values, now)
         outcome = self._outcome(found, status, budget is not None, deadline - (perf_counter() - started))
         seconds = perf_counter() - started

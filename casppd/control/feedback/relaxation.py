@@ -87,10 +87,11 @@ class Relaxation:
         if (runner := self._runner) is None:
             return None
         deadline, n = perf_counter() + seconds, len(given.x0)
-        runner.limit(seconds)
-        least = runner.solve(self._arguments(given, np.append(given.x0, np.zeros(self._count)), 0.0, np.inf)).x
-        if not runner.outcome()[0].success:
+        runner.caller.limit(seconds)
+        first = runner.solve(self._arguments(given, np.append(given.x0, np.zeros(self._count)), 0.0, np.inf)).result
+        if not first.status.success:
             return None
-        runner.limit((deadline - perf_counter()) / 2)  # the first plan is of use only if it is in time
-        cheapest = runner.solve(self._arguments(given, least, 1.0, (1.0 + LEEWAY) * least[n:].sum())).x
-        return cheapest[:n] if runner.outcome()[0].success else least[:n]
+        least = first.solution.x
+        runner.caller.limit((deadline - perf_counter()) / 2)  # the first plan is of use only if it is in time
+        cheapest = runner.solve(self._arguments(given, least, 1.0, (1.0 + LEEWAY) * least[n:].sum())).result
+        return cheapest.solution.x[:n] if cheapest.status.success else least[:n]

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from casppd.arrays import Floats
+from casppd.call.options.ipopt import warm_start_options
+from casppd.call.options.reading import SOLVER_NAME, split_group
 from casppd.control.meshes.schemes import Adaptive, Scheme
 from casppd.control.refining.meshing import Mesh, halved, new_mesh, refined, resolving_guess
 from casppd.control.refining.singular import Arc, find_singular_arc, halved_at_moves
@@ -19,8 +21,6 @@ from casppd.control.stating.model import Model
 from casppd.control.stating.quantity import CONSTANT_KINDS
 from casppd.control.transcribing.cautions import missed_samples
 from casppd.control.transcribing.transcription import Transcription
-from casppd.frontend.options.ipopt import warm_start_options
-from casppd.frontend.options.reading import SOLVER_NAME, split_group
 from casppd.solver.state.status import Status
 
 MOST_FAILURES = 3  # in a row; a coarse mesh may make a problem infeasible

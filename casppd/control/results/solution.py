@@ -26,6 +26,19 @@ from casppd.control.stating.times import shown_time
 Reader = Callable[[Places], Floats]
 
 
+class Reading(NamedTuple):
+    """An expression in the symbols of one phase, at those of the times that are taken from that phase."""
+
+    trajectory: Trajectory
+    expression: ca.MX
+    places: Places
+    is_chosen: np.ndarray  # for each time
+
+
+# Gives the covariance of the readings, given the values of the totals too.
+Propagation = Callable[[list[Reading], Floats], Floats]
+
+
 class Refinement(NamedTuple):
     """One mesh of an adaptive solve."""
 
@@ -39,14 +52,14 @@ class Refinement(NamedTuple):
     seconds: float
 
 
-def _translated(expression: ca.MX, source: Statement, target: Statement) -> ca.MX | None:
+def _translated(expression: ca.MX, source: Statement, target: Statement, totals: ca.MX) -> ca.MX | None:
     """In the namesakes that another phase has of its symbols, if it has them all."""
     pairs = [(source.time, target.time)]
     for quantity in source.of_kind(*FUNCTION_KINDS):
         if (namesake := target.named(quantity.name, *FUNCTION_KINDS)) and namesake.size == quantity.size:
             pairs += [(quantity.symbol, namesake.symbol), (quantity.rate, namesake.rate)]
     expression = ca.substitute([expression], *map(list, zip(*pairs, strict=True)))[0]
-    return None if outside(expression, target.pointwise_inputs()) else expression
+    return None if outside(expression, [*target.pointwise_inputs(), totals]) else expression
 
 
 def _stretched(trajectory: Trajectory, quantity: Quantity) -> Callable[[Floats, Floats], Floats]:
@@ -71,6 +84,7 @@ class Solution(Copyable):
         self.mesh = np.unique(np.concatenate([trajectory.mesh_times for trajectory in self._trajectories]))
         self.initial_time, self.final_time = float(self.mesh[0]), float(self.mesh[-1])
         self.refinements: list[Refinement] = []
+        self._propagate: Propagation | None = None
 
     def __repr__(self) -> str:
         return f"Solution({self._stats['return_status']}, objective {self.objective:.8g})"
@@ -109,6 +123,7 @@ class Solution(Copyable):
             raise ValueError(f"The problem has no phase {name!r}, only {', '.join(map(repr, names))}")
         part = Solution(self._model, self._whole, self._stats, self._find_costates, names.index(name))
         part.refinements = self.refinements
+        part._propagate = self._propagate
         return part
 
     def _line(self, owner: Statement) -> list[Trajectory]:
@@ -117,16 +132,24 @@ class Solution(Copyable):
             return self._trajectories
         return [self._whole[phase.number] for phase in self._model.line_through(owner)]
 
-    def _read(self, readers: dict[Trajectory, Reader], size: int, t: Any) -> Any:
-        """Each time is taken from the first trajectory that covers it."""
-        times = self.mesh if t is None else numerical(t, "t")
-        values, is_open = np.full((size, times.size), np.nan), np.ones(times.size, bool)
-        for trajectory, reader in readers.items():
-            chosen = is_open & trajectory.covers(times.ravel())
-            values[:, chosen], is_open = reader(trajectory.locate(times.ravel()[chosen])), is_open & ~chosen
+    def _shares(self, trajectories: list[Trajectory], t: Any) -> list[tuple[Places, np.ndarray]]:
+        """Each time is taken from the first trajectory that covers it. For each: its places, and which times."""
+        times = self.mesh if t is None else numerical(t, "t").ravel()
+        shares, is_open = [], np.ones(times.size, bool)
+        for trajectory in trajectories:
+            is_chosen = is_open & trajectory.covers(times)
+            shares.append((trajectory.locate(times[is_chosen]), is_chosen))
+            is_open = is_open & ~is_chosen
         if t is not None and is_open.any():
-            spans = (f"from {each.start:.12g} to {each.start + each.horizon:.12g}" for each in readers)
-            raise ValueError(f"t = {times.ravel()[is_open][0]:.12g} is outside the horizon, {' and '.join(spans)}")
+            spans = (f"from {each.start:.12g} to {each.start + each.horizon:.12g}" for each in trajectories)
+            raise ValueError(f"t = {times[is_open][0]:.12g} is outside the horizon, {' and '.join(spans)}")
+        return shares
+
+    def _read(self, readers: dict[Trajectory, Reader], size: int, t: Any) -> Any:
+        times = self.mesh if t is None else numerical(t, "t")
+        values = np.full((size, times.size), np.nan)
+        for reader, (places, is_chosen) in zip(readers.values(), self._shares(list(readers), t), strict=True):
+            values[:, is_chosen] = reader(places)
         values = values.reshape(size, *times.shape)
         return values[0] if size == 1 else values
 
@@ -162,31 +185,58 @@ class Solution(Copyable):
         """
         expression = self._symbolic(expression)
         is_matrix = min(expression.shape) > 1 and expression.is_valid_input() and len(ca.symvar(expression)) == 1
-        totals, constants = self._model.endpoint_inputs()
+        totals = self._model.endpoint_inputs()[0]
         if ca.depends_on(expression, totals):
-            known = np.concatenate([trajectory.totals() for trajectory in self._whole])
-            expression = ca.substitute(expression, totals, ca.MX(known))
-        varying = outside(expression, [constants])
+            expression = ca.substitute(expression, totals, ca.MX(self._totals()))
+        versions, times = self._versions(expression, t)
+        readers: dict[Trajectory, Reader] = {each: functools.partial(each.evaluate, own) for each, own in versions}
+        values = self._read(readers, expression.numel(), times)
+        is_single = t is None and times is not None
+        return values.reshape(expression.shape, order="F") if is_matrix and is_single else values
+
+    def _totals(self) -> Floats:
+        return np.concatenate([trajectory.totals() for trajectory in self._whole])
+
+    def _versions(self, expression: ca.MX, t: Any) -> tuple[list[tuple[Trajectory, ca.MX]], Any]:
+        """The expression in the symbols of each phase that has it; and t, of which a constant needs only one."""
+        constants = self._model.endpoint_inputs()
+        varying = outside(expression, constants)
         if not varying:
-            everywhere = {each: functools.partial(each.evaluate, expression) for each in self._trajectories}
-            values = self._read(dict(everywhere), expression.numel(), self.initial_time if t is None else t)
-            return values.reshape(expression.shape, order="F") if is_matrix and t is None else values
+            return [(each, expression) for each in self._trajectories], self.initial_time if t is None else t
         owner = next(filter(None, map(self._model.owner, varying)), self._model.phases[0])
-        for symbol in outside(expression, owner.pointwise_inputs()):
+        for symbol in outside(expression, [*owner.pointwise_inputs(), constants[0]]):
             why = (
                 f"is not of {owner}, as the rest is"
                 if self._model.owner(symbol)
                 else "is not part of the solved problem"
             )
             raise ValueError(f"The expression contains {self._model.describe(symbol)}, which {why}")
-        readers: dict[Trajectory, Reader] = {
-            each: functools.partial(each.evaluate, own)
+        versions = [
+            (each, own)
             for each in self._line(owner)
-            if (own := _translated(expression, owner, each.statement)) is not None
-        }
-        if not readers:
+            if (own := _translated(expression, owner, each.statement, constants[0])) is not None
+        ]
+        if not versions:
             raise ValueError(f"The expression has symbols of {owner} that {self._trajectories[0].statement} lacks")
-        return self._read(readers, expression.numel(), t)
+        return versions, t
+
+    def covariance(self, expression: Any, t: Any = None) -> Any:
+        """Of the entries of `value(expression, t)`, flattened, if the cost is a negative log-likelihood.
+
+        It is a matrix, but a number for a single entry. Limits that are active count as equalities.
+        """
+        if self._propagate is None:
+            raise ValueError(
+                "Only what a successful solve returns has a covariance; a failure, a simulation, a controller's plan "
+                "and a loaded solution have none"
+            )
+        versions, times = self._versions(self._symbolic(expression), t)
+        shares = self._shares([trajectory for trajectory, _ in versions], self.mesh if times is None else times)
+        readings = [
+            Reading(*version, *share) for version, share in zip(versions, shares, strict=True) if share[1].any()
+        ]
+        matrix = self._propagate(readings, self._totals()) if readings else np.zeros((0, 0))
+        return matrix.item() if matrix.size == 1 else matrix
 
     def _costates_of(self, trajectory: Trajectory) -> Costates:
         if self._find_costates is None:

@@ -13,8 +13,8 @@ from casppd.arrays import Floats
 from casppd.control.meshes.schemes import Scheme, Shooting
 from casppd.control.stating.expressions import replaced, scalar_function, symbols_in
 from casppd.control.stating.quantity import FUNCTION_KINDS, SHARED_KINDS
-from casppd.control.stating.rewriting import Operation, has_operation, rebuilt
 from casppd.control.stating.statement import Statement
+from casppd.derivatives.rewriting import Operation, has_operation, rebuilt
 
 # Shares of a root's argument at a typical distance from the bound.
 WIDEST = 1e-3

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from casppd.arrays import Floats, largest
+from casppd.call.options.reading import SOLVER_NAME, split_group
 from casppd.control.meshes.schemes import Radau, Scheme, Shooting
 from casppd.control.stating.model import Model
 from casppd.control.stating.numbers import as_numbers
 from casppd.control.stating.quantity import Quantity
 from casppd.control.stating.statement import Statement
 from casppd.frontend.calling.runner import Runner
-from casppd.frontend.options.reading import SOLVER_NAME, split_group
 
 
 def check_horizon(model: Model, scheme: Scheme, who: str) -> None:

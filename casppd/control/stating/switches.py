@@ -8,10 +8,10 @@ import casadi as ca
 
 from casppd.control.stating.expressions import column, scalar_function, symbols_in
 from casppd.control.stating.quantity import FUNCTION_KINDS
-from casppd.control.stating.rewriting import Operation, has_operation, rebuilt
 from casppd.control.stating.statement import Statement
 from casppd.control.stating.times import CLOCK_ROUNDING, RESOLUTION
 from casppd.derivatives.reading.tables import INTERPOLANTS
+from casppd.derivatives.rewriting import Operation, has_operation, rebuilt
 
 CLOCK, UNKNOWN, CONSTANT = range(3)  # the groups of an expression's symbols
 

@@ -9,10 +9,13 @@ import numpy as np
 import scipy.sparse as sparse
 
 from casppd.arrays import Floats, largest
+from casppd.call.options.reading import copy_options, same_options
+from casppd.call.statistics import Outcome
 from casppd.control.meshes.schemes import FiniteElements, Scheme
 from casppd.control.meshes.spaces import Grid, distinct, off_mesh, with_points
-from casppd.control.results.solution import Solution
+from casppd.control.results.solution import Propagation, Reading, Solution
 from casppd.control.results.time_data import signal_breaks
+from casppd.control.results.trajectory import Trajectory
 from casppd.control.stating.expressions import chosen_rows, column
 from casppd.control.stating.model import Model
 from casppd.control.stating.quantity import Quantity
@@ -24,9 +27,11 @@ from casppd.control.transcribing.cautions import cautions
 from casppd.control.transcribing.clock import Clock, FixedClock, FreeClock, RollingClock
 from casppd.control.transcribing.costates import find_costates
 from casppd.control.transcribing.segment import Block, Segment, Setting, Start
-from casppd.control.transcribing.wording import Names, binding, reworded
-from casppd.frontend.options.reading import copy_options, same_options
+from casppd.control.transcribing.spread import Solved, slopes_of
+from casppd.control.transcribing.wording import Names, binding, in_words
+from casppd.derivatives.powers import safe_jacobian
 from casppd.frontend.penalty_form import Penalty, PenaltySolver
+from casppd.problem.wording import Mention, Naming, Text, worded
 from casppd.solver.state.status import Status
 
 # In unknowns. For other solvers, beyond this the mapped form saves more in set-up than it costs to evaluate.
@@ -112,7 +117,8 @@ class Transcription:
         outputs = [model.cost / model.objective_nominal, points.expression]
         # Substituted, not called, so that a condition without an integral does not evaluate the elements.
         endpoints = ca.Function("endpoints", model.endpoint_inputs(), outputs)
-        objective, conditions = endpoints.call([ca.vertcat(*totals), last], True, False)
+        self._totals = ca.vertcat(*totals)
+        objective, conditions = endpoints.call([self._totals, last], True, False)
         x, lbg = ca.veccat(*(block.symbol for block in self._blocks)), np.concatenate(lower)
         before = [] if self._last_controls is None else [self._last_controls]
         nlp = {
@@ -163,7 +169,40 @@ class Transcription:
             self._choice = {solver: options}
         result = self._solver(arguments)
         parameters = arguments["p"][: self._model.phases[0].size("parameter"), None]
-        return self._solution(result, parameters, self._solver.stats(), self._model.phases[0].tables()), result
+        outcome = self._solver.outcome()
+        stats = self._solver.stats() if outcome is None else self._statistics(outcome, 0.0)
+        tables = self._model.phases[0].tables()
+        solution = self._solution(result, parameters, stats, tables)
+        if stats["success"]:
+            solution._propagate = self._propagation(self._solver, arguments, result, parameters, tables)
+        return solution, result
+
+    def _propagation(
+        self,
+        solver: PenaltySolver,
+        arguments: dict[str, Floats],
+        result: dict[str, Floats],
+        parameters: Floats,
+        tables: list[Table],
+    ) -> Propagation:
+        """Nothing is computed until it is called."""
+        x, symbols = result["x"], [self.nlp["x"], self.nlp["p"]]
+        covariance = functools.cache(lambda: solver.covariance(arguments, result))
+
+        def trajectory_at(segment: Segment, moved: Floats) -> Trajectory:
+            return segment.trajectory(moved, self._constants(moved, parameters), tables, 0.0)
+
+        @functools.cache
+        def total_slopes() -> sparse.csr_matrix:
+            slopes = ca.Function("slopes", symbols, [safe_jacobian(self._totals, symbols[0])])
+            return slopes(x, arguments["p"]).sparse().tocsr()
+
+        def propagate(readings: list[Reading], known: Floats) -> Floats:
+            solved = Solved(x, covariance().sizes, self._segments, self._variables, trajectory_at, total_slopes)
+            slopes = slopes_of(solved, readings, self._model.endpoint_inputs()[0], known)
+            return np.asarray(covariance().of(slopes, self._naming(x, 0.0)) / self._model.objective_nominal)
+
+        return propagate
 
     def _constants(self, x: Floats, parameters: Floats) -> Floats:
         """One column, or one for each mesh point."""
@@ -173,24 +212,33 @@ class Transcription:
         once = Names(np.arange(len(self._conditions.lower))[:, None], self._conditions.origins)
         return [once, *(names for segment in self._segments for names in segment.row_names)]
 
-    def _reworded(self, stats: dict[str, Any], result: dict[str, Floats], shift: float) -> dict[str, Any]:
-        if not stats.get("diagnosis", {}).get("message"):
-            return stats
-        names = {"x": [block.names() for block in self._blocks], "g": self._row_names()}
-
+    def _naming(self, x: Floats, shift: float) -> Naming:
         def span(statement: Statement) -> tuple[float, float]:
-            start, horizon = statement.span(self._variables.values(result["x"])[:, 0])
+            start, horizon = statement.span(self._variables.values(x)[:, 0])
             return start + shift, horizon
 
-        message = stats["diagnosis"]["message"]
-        if stats["return_status"] == Status.INFEASIBLE.value:
-            is_limit = self._row_bounds["lbg"] < 0.0
-            is_limit[: len(self._conditions.lower)] = True
-            peak = max(largest(result["lam_g"]), largest(result["lam_x"]))
-            limits = binding("g", result["lam_g"] * is_limit, peak), binding("x", result["lam_x"], peak)
-            message += f" In the way: {'; '.join(filter(None, limits))}." * any(limits)
-        message = reworded(message, names, span, len(self._segments) == 1)
-        return stats | {"diagnosis": stats["diagnosis"] | {"message": message}}
+        def naming(mention: Mention) -> str:
+            names = [block.names() for block in self._blocks] if mention.symbol == "x" else self._row_names()
+            return in_words(mention, names, span, len(self._segments) == 1)
+
+        return naming
+
+    def _in_the_way(self, lam_x: Floats, lam_g: Floats) -> Text:
+        is_limit = self._row_bounds["lbg"] < 0.0
+        is_limit[: len(self._conditions.lower)] = True
+        peak = max(largest(lam_g), largest(lam_x))
+        rows, variables = binding("g", lam_g * is_limit, peak), binding("x", lam_x, peak)
+        if not (rows.indices or variables.indices):
+            return []
+        return [" In the way: ", rows, "; " if rows.indices and variables.indices else "", variables, "."]
+
+    def _statistics(self, outcome: Outcome, shift: float) -> dict[str, Any]:
+        """With the diagnosis in the user's words."""
+        x, _, _, lam_x, lam_g, _ = outcome.result.solution
+        text = outcome.result.diagnosis.text
+        if outcome.result.status is Status.INFEASIBLE:
+            text = text + self._in_the_way(lam_x, lam_g)
+        return outcome._replace(message=worded(text, self._naming(x, shift))).statistics()
 
     def _solution(
         self,
@@ -203,4 +251,4 @@ class Transcription:
         x, constants = result["x"], self._constants(result["x"], parameters)
         trajectories = [segment.trajectory(x, constants, tables, shift) for segment in self._segments]
         costates = functools.partial(find_costates, self._model, self._segments, trajectories, result)
-        return Solution(self._model, trajectories, self._reworded(stats, result, shift), costates)
+        return Solution(self._model, trajectories, stats, costates)

@@ -1,6 +1,5 @@
 """A diagnosis in the user's words: states, constraints, phases and times, in place of the numbers in x and g."""
 
-import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,9 +9,9 @@ from casppd.arrays import Floats, Integers
 from casppd.control.stating.statement import Statement
 from casppd.control.stating.times import shown_time
 from casppd.control.transcribing.ties import Family
+from casppd.problem.wording import Mention, numbered
 
 SIGNIFICANT, MOST_TRACED = 1e-3, 200  # of the largest multiplier; entries
-_ENTRIES = re.compile(r"\b([xg])\[\d+\](?:, \1\[\d+\])*")
 
 
 class Names(NamedTuple):
@@ -46,16 +45,11 @@ def _described(numbers: list[int], tables: list[Names], span: Span, is_alone: bo
     return ", ".join(with_times(name) if times[name] else name for name in times)
 
 
-def reworded(message: str, names: dict[str, list[Names]], span: Span, is_alone: bool) -> str:
-    """`names` are those of "x" and of "g"."""
-
-    def replace(found: re.Match[str]) -> str:
-        return _described(list(map(int, re.findall(r"\d+", found[0]))), names[found[1]], span, is_alone) or found[0]
-
-    return _ENTRIES.sub(replace, message)
+def in_words(mention: Mention, names: list[Names], span: Span, is_alone: bool) -> str:
+    return _described(mention.indices, names, span, is_alone) or numbered(mention)
 
 
-def binding(symbol: str, multipliers: Floats, largest: float) -> str:
-    """The entries of x or g whose limits hold a point back, as a diagnosis would list them."""
+def binding(symbol: str, multipliers: Floats, largest: float) -> Mention:
+    """The entries of x or g whose limits hold a point back."""
     order = np.argsort(-np.abs(multipliers), kind="stable")[:MOST_TRACED]
-    return ", ".join(f"{symbol}[{k}]" for k in order if abs(multipliers[k]) > SIGNIFICANT * largest)
+    return Mention(symbol, [int(k) for k in order if abs(multipliers[k]) > SIGNIFICANT * largest])

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Indices, as_indices
-from casppd.derivatives.reading.macros import Builder, Macro, Opaque, called_by
+from casppd.derivatives.reading.macros import Macro, Opaque, PatternBuilder, called_by
 from casppd.derivatives.reading.tables import has_linear_spline
 from casppd.derivatives.reading.tape import read_tape, readable
 from casppd.derivatives.scalar import operations as ops
@@ -74,7 +74,7 @@ class Pattern:
             for op, varies, value in zip(kinds.tolist(), differs.tolist(), slots[:, 0].tolist(), strict=True)
             if op != ops.OUTPUT
         ]  # fmt: skip
-        builder = Builder(kind, macros, tables)
+        builder = PatternBuilder(kind, macros, tables)
         self._outputs, self._frozen = ca.vertcat(*builder.replay(code, leaves)), builder.frozen
         self._expressions: dict[int, Any] = {VALUES: ca.densify(self._outputs)}
         self._graphs: dict[int, Graph] = {}

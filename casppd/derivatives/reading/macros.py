@@ -8,6 +8,7 @@ import numpy as np
 
 from casppd.derivatives.scalar import operations as ops
 from casppd.derivatives.scalar.graph import Graph
+from casppd.derivatives.scalar.zero_base import safe_power
 
 LARGEST_DIRECT_SOLVE = 2  # rows; CasADi writes out the inverse of such a matrix
 CHORD_STEPS = 2  # each makes one more derivative exact
@@ -35,6 +36,9 @@ class Builder:
         self.frozen.append((symbol, op, self._kind(operand), place))
         return symbol
 
+    def power(self, base: Any, exponent: Any) -> Any:
+        return base**exponent
+
     def store(self, numbers: Any) -> int:
         """Keep numbers for SEARCH and FETCH, and return their place."""
         self._tables.extend(numbers)
@@ -45,7 +49,9 @@ class Builder:
         kind, given = self._kind, iter(leaves)
         nodes: list[Any] = []
         for op, a, b, value in zip(*(part.tolist() for part in graph[:4]), strict=True):
-            if op in ops.BINARY:
+            if op == ops.POW and graph.op[b] != ops.CONSTANT:
+                nodes.append(self.power(nodes[a], nodes[b]))
+            elif op in ops.BINARY:
                 nodes.append(kind.binary(ops.TO_CASADI[op], nodes[a], nodes[b]))
             elif op <= ops.CONSTANT:
                 leaf = next(given, None)
@@ -62,6 +68,14 @@ class Builder:
             else:
                 nodes.append(kind.unary(ops.TO_CASADI[op], nodes[a]))
         return [nodes[k] for k in graph.outputs.tolist()]
+
+
+class PatternBuilder(Builder):
+    """For expressions that will be differentiated."""
+
+    def power(self, base: Any, exponent: Any) -> Any:
+        """The lanes can freeze the test of the base, which would otherwise count as a kink."""
+        return safe_power(base, exponent, self.freeze) if self._kind is ca.SX else safe_power(base, exponent)
 
 
 def called_by(graph: Graph, macros: list[Macro]) -> list[Macro]:

@@ -119,6 +119,8 @@ def find_degrees(graph: Graph, degree: Flags) -> None:
             degree[node] = SMOOTH
         elif op == ops.IF_ELSE_ZERO and a == FIXED:
             degree[node] = b
+        elif op == ops.IF_ELSE_ZERO and graph.op[graph.a[node]] == ops.FREEZE:  # between forms of one function
+            degree[node] = max(b, SMOOTH)
         elif highest == KINKED or ops.LT <= op <= ops.IF_ELSE_ZERO or op == ops.CALL and degree[node] == KINKED:
             degree[node] = KINKED
         elif op < ops.MUL or op == ops.DIV and b == FIXED:

@@ -1,1 +1,1 @@
-"""One call of a solver: its arguments, callbacks, output and statistics."""
+"""A call from CasADi: its arguments and results as matrices, and the solver as a node of a graph."""

@@ -1,108 +1,79 @@
 """The solver and its derivatives as nodes of CasADi graphs."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats
-from casppd.derivatives.reading.dm_memory import to_matrices
 from casppd.engine.engine import Solution
+from casppd.frontend.calling.numerical import NumericalFunction, Ports, function_with, symbols_of
 from casppd.frontend.calling.runner import Runner
 from casppd.problem.arguments import Arguments
 
 INPUTS, OUTPUTS = len(Arguments._fields), len(Solution._fields)
-Shape = tuple[int, int]
-Ports = list[tuple[str, Shape]]
 
 
-class _NumericalFunction(ca.Callback):
-    """A Function that hands the non-zeros of its dense inputs to `compute`."""
-
-    def __init__(self, name: str, inputs: Ports, outputs: Ports, compute: Callable[[list[Floats]], Any]) -> None:
-        ca.Callback.__init__(self)
-        self._inputs, self._outputs, self._compute = inputs, outputs, compute
-        self.construct(name, {})
-
-    def get_n_in(self) -> int:
-        return len(self._inputs)
-
-    def get_n_out(self) -> int:
-        return len(self._outputs)
-
-    def get_name_in(self, k: int) -> str:
-        return self._inputs[k][0]
-
-    def get_name_out(self, k: int) -> str:
-        return self._outputs[k][0]
-
-    def get_sparsity_in(self, k: int) -> ca.Sparsity:
-        return ca.Sparsity.dense(*self._inputs[k][1])
-
-    def get_sparsity_out(self, k: int) -> ca.Sparsity:
-        return ca.Sparsity.dense(*self._outputs[k][1])
-
-    def eval(self, inputs: list[ca.DM]) -> list[ca.DM]:
-        results = self._compute([np.array(value.nonzeros(), float) for value in inputs])
-        vectors = [np.ravel(result, "F").astype(float, copy=False) for result in results]
-        return to_matrices(vectors, [ca.DM.ones(*shape) for _, shape in self._outputs])
+def _split(values: list[Floats]) -> tuple[Arguments, Solution]:
+    return Arguments(*values[:INPUTS]), Solution(*values[INPUTS : INPUTS + OUTPUTS])
 
 
-class SolverNode(_NumericalFunction):
-    def __init__(self, name: str, runner: Runner) -> None:
-        self.inputs, self.outputs = runner.shapes, runner.output_shapes
+class _Differentiator:
+    """What all derivatives of one solver share. SciPy is slow to import, so its users are imported on demand."""
+
+    def __init__(self, runner: Runner) -> None:
+        from casppd.engine.sensitivity import Sensitivity
+
         self._runner = runner
-        self._derivatives: list[_NumericalFunction] = []  # CasADi does not keep a Callback alive
+        self._sensitivity = Sensitivity(runner.engine)
+        self._ends = np.cumsum([rows * columns for rows, columns in runner.shapes + runner.output_shapes])
+
+    def apply(self, directions: int, reverse: bool, values: list[Floats]) -> list[Floats]:
+        seeds = [seed.reshape((-1, directions), order="F") for seed in values[INPUTS + OUTPUTS :]]
+        with self._runner.caller.lock:
+            return self._sensitivity.apply(*_split(values), seeds, reverse)
+
+    def _system_at(self, point: Floats) -> Any:
+        with self._runner.caller.lock:
+            return self._sensitivity.at(*_split(np.split(point, self._ends[:-1])))[0]
+
+    @functools.cached_property
+    def implicit(self) -> Any:
+        from casppd.frontend.calling.implicit import ImplicitDerivative
+
+        return ImplicitDerivative(self._runner.engine, int(self._ends[-1]), self._system_at)
+
+
+class _FirstDerivative(NumericalFunction):
+    """It is evaluated on matrices, and differentiated as the expressions that compute the same."""
+
+    def __init__(
+        self, name: str, inputs: Ports, outputs: Ports, shared: _Differentiator, directions: int, reverse: bool
+    ) -> None:
+        self._as_expressions = lambda: shared.implicit.function(directions, inputs, outputs, reverse)
+        super().__init__(name, inputs, outputs, functools.partial(shared.apply, directions, reverse))
+
+    def derivative(self, name: str, directions: int, inputs: Ports, outputs: Ports, reverse: bool) -> ca.Function:
+        twin = self._as_expressions()
+        symbols = symbols_of(inputs)
+        results = (twin.reverse(directions) if reverse else twin.forward(directions)).call(symbols)
+        return function_with(name, inputs, outputs, symbols, results)
+
+
+class SolverNode(NumericalFunction):
+    def __init__(self, name: str, runner: Runner) -> None:
+        self._runner = runner
         super().__init__(
             name,
-            list(zip(Arguments._fields, self.inputs, strict=True)),
-            list(zip(Solution._fields, self.outputs, strict=True)),
-            lambda values: runner.solve(Arguments(*values)),
+            list(zip(Arguments._fields, runner.shapes, strict=True)),
+            list(zip(Solution._fields, runner.output_shapes, strict=True)),
+            lambda values: runner.solve(Arguments(*values)).result.solution,
         )
 
     @functools.cached_property
-    def _sensitivity(self) -> Any:
-        from casppd.engine.sensitivity import Sensitivity  # brings in SciPy, which is slow to import
+    def _differentiator(self) -> _Differentiator:
+        return _Differentiator(self._runner)
 
-        return Sensitivity(self._runner.engine)
-
-    def has_forward(self, directions: int) -> bool:
-        return True
-
-    def has_reverse(self, directions: int) -> bool:
-        return True
-
-    def get_forward(
-        self, directions: int, name: str, inputs: list[str], outputs: list[str], options: Any
-    ) -> ca.Function:
-        return self._derivative(directions, name, inputs, outputs, reverse=False)
-
-    def get_reverse(
-        self, directions: int, name: str, inputs: list[str], outputs: list[str], options: Any
-    ) -> ca.Function:
-        return self._derivative(directions, name, inputs, outputs, reverse=True)
-
-    def _derivative(
-        self, directions: int, name: str, inputs: list[str], outputs: list[str], reverse: bool
-    ) -> ca.Function:
-        sensitivity, runner = self._sensitivity, self._runner
-        seeds, slopes = (self.outputs, self.inputs) if reverse else (self.inputs, self.outputs)
-
-        def repeated(shapes: list[Shape]) -> list[Shape]:
-            return [(rows, columns * directions) for rows, columns in shapes]
-
-        def compute(values: list[Floats]) -> list[Floats]:
-            arguments, solution = Arguments(*values[:INPUTS]), Solution(*values[INPUTS : INPUTS + OUTPUTS])
-            columns = [seed.reshape((-1, directions), order="F") for seed in values[INPUTS + OUTPUTS :]]
-            if reverse:
-                columns = list(runner.oriented(Solution(*columns)))
-            with runner.lock:
-                results = sensitivity.apply(runner.for_engine(arguments), runner.oriented(solution), columns, reverse)
-            return list(results if reverse else runner.oriented(Solution(*results)))
-
-        ports_in = list(zip(inputs, [*self.inputs, *self.outputs, *repeated(seeds)], strict=True))
-        derivative = _NumericalFunction(name, ports_in, list(zip(outputs, repeated(slopes), strict=True)), compute)
-        self._derivatives.append(derivative)
-        return derivative
+    def derivative(self, name: str, directions: int, inputs: Ports, outputs: Ports, reverse: bool) -> ca.Function:
+        return _FirstDerivative(name, inputs, outputs, self._differentiator, directions, reverse)

@@ -1,19 +1,22 @@
 """The counterpart of casadi.Opti, and solving an existing one."""
 
 import dataclasses
+import functools
 import sys
 from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
 
+from casppd.call.caller import Iteration, Request
+from casppd.call.options.reading import SOLVER_NAME, read_options, with_group
+from casppd.call.statistics import RAISED
 from casppd.engine.engine import Solution
 from casppd.frontend.calling.conversion import as_arguments
-from casppd.frontend.calling.report import RAISED
 from casppd.frontend.nlpsol import Solver, options_for_casadi
-from casppd.frontend.opti.problem import OptiProblem, live_view, locate
+from casppd.frontend.opti.problem import OptiProblem, live_view, with_places
 from casppd.frontend.opti.solution import AdvancedMembers, OptiSol
-from casppd.frontend.options.reading import SOLVER_NAME, read_options, split_group
+from casppd.frontend.opti.spread import Spread
 
 # CasADi's own versions of what Opti overrides, whatever is redirected later.
 _OVERRIDDEN = """__init__ __copy__ __deepcopy__ advanced callback callback_class casadi_solver copy debug minimize
@@ -58,25 +61,29 @@ def _solve(opti: ca.Opti, options: dict[str, Any], accept_limits: bool) -> OptiS
     def store(solution: Solution) -> None:
         view.res(dict(zip(Solution._fields, runner.as_matrices(solution), strict=True)))
 
-    def on_iteration(number: int, solution: Solution) -> None:
-        store(solution)
-        state.stats = (RAISED | {"iter_count": number, "return_status": "unknown"}).copy
+    def on_iteration(iteration: Iteration) -> None:
+        store(iteration.solution())
+        state.stats = (RAISED | {"iter_count": iteration.number, "return_status": "unknown"}).copy
         try:
             if callback is not None:
-                callback.call(number)
+                callback.call(iteration.number)
         except Exception:
             if not options.get("iteration_callback_ignore_errors"):
                 raise
 
-    hook = None if callback is None else on_iteration
-    store(runner.solve(arguments, hook, lambda diagnosis: locate(view, diagnosis, state.objective_place)))
-    status, message, state.stats = runner.outcome()
+    hooks = () if callback is None else (on_iteration,)
+    describe = functools.partial(with_places, view, objective_place=state.objective_place)
+    outcome = runner.run(arguments, Request(hooks, describe))
+    store(outcome.result.solution)
+    state.stats = functools.partial(runner.statistics, outcome)
+    status = outcome.result.status
     if not status.success and not (accept_limits and status.unified == "SOLVER_RET_LIMITED"):
         raise RuntimeError(
-            f"Solver failed: return_status is '{status.value}'. {message}\n"
+            f"Solver failed: return_status is '{status.value}'. {outcome.message}\n"
             "You may use opti.debug.value to investigate the latest values of variables."
         )
-    return OptiSol(_snapshot(opti))
+    snapshot = _snapshot(opti)
+    return OptiSol(snapshot, Spread(snapshot, runner, arguments, outcome))
 
 
 def _solve_with_chosen(opti: ca.Opti, method: str) -> Any:
@@ -98,10 +105,7 @@ def _is_ours(opti: ca.Opti) -> bool:
     return _state(opti).options is not None or _state(opti).stats is not None
 
 
-def choose_ppd(opti: ca.Opti, group: str, plugin_options: dict[str, Any], solver_options: dict[str, Any]) -> None:
-    """Let casppd solve this Opti; `solver_options` are those of the solver called `group`."""
-    own, others = split_group(plugin_options, group)
-    options = others | {group: own | solver_options}
+def choose_ppd(opti: ca.Opti, options: dict[str, Any]) -> None:
     read_options(options)
     _state(opti).options = options
 
@@ -123,14 +127,11 @@ class Opti(ca.Opti):
 
     def solver(self, solver: str, plugin_options: Any = None, solver_options: Any = None) -> None:
         if solver == SOLVER_NAME:
-            choose_ppd(self, SOLVER_NAME, plugin_options or {}, solver_options or {})
+            choose_ppd(self, with_group(plugin_options, SOLVER_NAME, solver_options))
         else:
             _state(self).options = _state(self).stats = None
             options = options_for_casadi(solver, plugin_options or {})
-            if solver_options:
-                own, others = split_group(options, solver)
-                options = others | {solver: own | solver_options}
-            CASADI["solver"](self, solver, options)
+            CASADI["solver"](self, solver, with_group(options, solver, solver_options) if solver_options else options)
 
     def solve(self) -> Any:
         return _solve_with_chosen(self, "solve")

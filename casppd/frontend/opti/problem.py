@@ -7,11 +7,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casppd.engine.diagnosis import MOST_NAMED, THE_OBJECTIVE, Diagnosis
+from casppd.call.options.reading import copy_options, same_options, with_option_file
+from casppd.engine.diagnosis import Diagnosis
 from casppd.frontend.nlpsol import Solver
 from casppd.frontend.opti_function import OptiFunction
-from casppd.frontend.options.reading import copy_options, same_options
 from casppd.problem.arguments import BadArgument
+from casppd.problem.wording import MOST_NAMED, worded
 
 _set_callback = ca.Opti.callback_class  # CasADi's own, whatever is redirected later
 
@@ -30,17 +31,19 @@ def live_view(opti: ca.Opti, callback: ca.OptiCallback | None = None) -> Iterato
             _set_callback(opti, callback)
 
 
-def _place(view: ca.OptiAdvanced, expression: ca.MX) -> str:
+def place_of(view: ca.OptiAdvanced, expression: ca.MX) -> str:
     frames = view.user_dict(expression).get("stacktrace")
     return f"{frames[0]['file']}:{frames[0]['line']}" if frames else "an unknown line"
 
 
-def locate(view: ca.OptiAdvanced, diagnosis: Diagnosis, objective_place: str) -> str:
-    """Where the rows and variables of a diagnosis were written."""
-    rows = [f"\n  g[{k}]: constraint at {_place(view, view.g_lookup(k))}" for k in diagnosis.rows[:MOST_NAMED]]
-    variables = [f"\n  x[{k}]: variable at {_place(view, view.x_lookup(k))}" for k in diagnosis.variables[:MOST_NAMED]]
-    objective = [f"\n  the objective: at {objective_place}"] * (f" {THE_OBJECTIVE}" in diagnosis.message)
-    return "".join(objective + rows + variables)
+def with_places(view: ca.OptiAdvanced, diagnosis: Diagnosis, objective_place: str) -> str:
+    """A diagnosis, and where its rows and variables were written."""
+    rows = [f"\n  g[{k}]: constraint at {place_of(view, view.g_lookup(k))}" for k in diagnosis.rows[:MOST_NAMED]]
+    variables = [
+        f"\n  x[{k}]: variable at {place_of(view, view.x_lookup(k))}" for k in diagnosis.variables[:MOST_NAMED]
+    ]
+    objective = [f"\n  the objective: at {objective_place}"] if diagnosis.blames_objective else []
+    return worded(diagnosis.text) + "".join(objective + rows + variables)
 
 
 def _are_all_constraints_rows(view: ca.OptiAdvanced) -> bool:
@@ -52,12 +55,12 @@ def _refuse_unsupported(view: ca.OptiAdvanced) -> None:
     for constraint in [] if _are_all_constraints_rows(view) else view.constraints():
         if view.get_meta_con(constraint).type == ca.OPTI_PSD:
             raise BadArgument(
-                f"The constraint at {_place(view, constraint)} is a matrix inequality, which casppd does not "
+                f"The constraint at {place_of(view, constraint)} is a matrix inequality, which casppd does not "
                 "solve. For an inequality on each element, write it with casadi.vec."
             )
     for variable in view.active_symvar(ca.OPTI_VAR):
         if view.get_meta(variable).domain == ca.OPTI_DOMAIN_INTEGER:
-            raise BadArgument(f"The variable at {_place(view, variable)} is an integer, but all must be continuous")
+            raise BadArgument(f"The variable at {place_of(view, variable)} is an integer, but all must be continuous")
 
 
 def _read_scales(view: ca.OptiAdvanced) -> list[Any]:
@@ -80,7 +83,7 @@ class OptiProblem:
     def __init__(self, view: ca.OptiAdvanced, options: dict[str, Any]) -> None:
         self._options, self._scales = copy_options(options), _read_scales(view)
         self._expressions = view.x, view.p, view.f, view.g
-        self.solver = Solver("solver", scaled_nlp(view), options)
+        self.solver = Solver("solver", scaled_nlp(view), with_option_file(options))
 
     def fits(self, view: ca.OptiAdvanced, options: dict[str, Any]) -> bool:
         now = (view.x, view.p, view.f, view.g)
@@ -106,7 +109,7 @@ class OptiProblem:
             for symbol, part in zip(symbols, parts, strict=True):
                 if isinstance(part, ca.DM) and np.isnan(part.full()).any():
                     raise BadArgument(
-                        f"The symbol at {_place(view, symbol)} has no value and is no argument of to_function"
+                        f"The symbol at {place_of(view, symbol)} has no value and is no argument of to_function"
                     )
             return ca.veccat(ca.MX(0, 1), *parts)
 

@@ -5,6 +5,8 @@ from typing import Any, NoReturn
 import casadi as ca
 import numpy as np
 
+from casppd.frontend.opti.spread import Spread
+
 
 class AdvancedMembers:
     """The members of OptiAdvanced that would ask CasADi's solver."""
@@ -30,8 +32,17 @@ class AdvancedMembers:
 class OptiSol:
     """What `opti.solve()` gives; later changes to the Opti do not reach it."""
 
-    def __init__(self, snapshot: ca.OptiAdvanced) -> None:
+    def __init__(self, snapshot: ca.OptiAdvanced, spread: Spread) -> None:
         self.opti = self.debug = snapshot
+        self._spread = spread
+
+    def covariance(self, expression: Any) -> Any:
+        """Of an expression's entries, or of those of a list, if the objective is a negative log-likelihood.
+
+        It is a matrix, but a number for a scalar. Limits that are active count as equalities.
+        """
+        matrix = self._spread.of(expression)
+        return matrix.item() if matrix.size == 1 else matrix
 
     def value(self, *arguments: Any) -> Any:
         return self.opti.value(*arguments)

@@ -12,9 +12,9 @@ from typing import Any
 
 import casadi as ca
 
+from casppd.call.options.reading import DERIVATIVES, SOLVER_NAME, split_group
 from casppd.derivatives.expressions import read_expressions
 from casppd.frontend.calling.runner import Runner
-from casppd.frontend.options.reading import DERIVATIVES, SOLVER_NAME, split_group
 
 SOLVER_VERSION, FUNCTION_VERSION = 2, 1
 FUNCTION_OPTIONS = (*DERIVATIVES, "iteration_callback")

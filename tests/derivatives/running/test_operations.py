@@ -31,6 +31,9 @@ def test_operation_at_ordinary_and_special_values(name):
     g = ca.SX.binary(code, x[0, :], x[1, :]) if is_binary else ca.SX.unary(code, x[0, :])
     nlp = {"x": ca.vec(x), "g": g.T}
     tolerance = 1e-4 if name == "OP_ERFINV" else 1e-9  # CasADi's is an approximation
+    if "POW" in name:  # at the base zero CasADi's derivatives are wrong; test_powers.py has the right ones
+        assert_as_casadi(nlp, pairs.ravel(), only=["g"], tolerance=tolerance)
+        pairs[pairs[:, 0] == 0, 0] = 1.0
     assert_as_casadi(nlp, pairs.ravel(), only=["g", "jacobian", "hessian"], tolerance=tolerance)
     point = np.linspace(0.1, 0.9, x.numel()) + (name == "OP_ACOSH")
     assert_as_casadi(nlp, point, tolerance=tolerance)

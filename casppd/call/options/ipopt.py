@@ -6,7 +6,12 @@ SAME_MEANING = (
     "tol", "acceptable_tol", "acceptable_iter", "max_iter", "max_wall_time", "print_level", "hessian_approximation",
     *(f"{level}{part}_tol" for level in ("", "acceptable_") for part in ("constr_viol", "dual_inf", "compl_inf")),
 )  # fmt: skip
-PROBLEM_CHANGING = ("mu_target", "obj_scaling_factor", "nlp_lower_bound_inf", "nlp_upper_bound_inf")
+# These are read by the call layer, or become one of ours.
+ALSO_UNDERSTOOD = (
+    "mu_target", "max_cpu_time", "suppress_all_output", "obj_scaling_factor", "nlp_lower_bound_inf",
+    "nlp_upper_bound_inf", "option_file_name", "output_file", "file_print_level", "file_append",
+)  # fmt: skip
+USER_SCALING = "user-scaling"
 # What these ask for happens anyway: there is no banner, and a warm start needs no tuning.
 GRANTED = ("sb", "warm_start_", "honor_original_bounds")
 
@@ -36,17 +41,10 @@ def is_ipopt_option(name: str) -> bool:
     return name in SHORT_NAMES or name.startswith((*FAMILIES, *GRANTED[1:]))
 
 
-def translate(options: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """Return our options, and the names of those that have no counterpart."""
-    ours = {name: value for name, value in options.items() if name in SAME_MEANING}
-    if options.get("mu_target"):
-        ours["tau"] = options["mu_target"]
-    if "max_cpu_time" in options:
-        ours["max_wall_time"] = min(options["max_cpu_time"], ours.get("max_wall_time", float("inf")))
-    if options.get("suppress_all_output") == "yes":
-        ours["print_level"] = 0
-    understood = (*SAME_MEANING, *PROBLEM_CHANGING, "max_cpu_time", "suppress_all_output")
-    return ours, sorted(name for name in options if name not in understood and not name.startswith(GRANTED))
+def is_ignored(name: str, value: Any) -> bool:
+    if name == "nlp_scaling_method":
+        return bool(value != USER_SCALING)
+    return name not in SAME_MEANING and name not in ALSO_UNDERSTOOD and not name.startswith(GRANTED)
 
 
 def warm_start_options(barrier: float) -> dict[str, Any]:

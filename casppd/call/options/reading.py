@@ -1,17 +1,21 @@
-"""Reading and checking the options of nlpsol."""
+"""Reading and checking options, which every front end brings into the form that nlpsol takes."""
 
 import dataclasses
 import difflib
 import math
+import sys
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from casppd.frontend.options.ipopt import is_ipopt_option, translate
+from casppd.call.options.ipopt import SAME_MEANING, USER_SCALING, is_ignored, is_ipopt_option
+from casppd.call.options.phrases import DEFAULT_FILE, FILE_NAMES, read_option_file
 from casppd.problem.arguments import BadArgument
+from casppd.problem.conventions import INFINITE_BOUND
 from casppd.solver.state.settings import FEW, PAPER_WEIGHT, Settings
 
 SOLVER_NAME = "ppd"
@@ -22,7 +26,7 @@ CHOICES = {
     "evaluation": ("auto", "patterns", "casadi"),
     "hessian_approximation": ("exact", "limited-memory"),
 }
-LEAST_INTEGER = {"acceptable_iter": 0, "max_iter": 0, "print_level": 0, "threads": 1}
+LEAST_INTEGER = {"acceptable_iter": 0, "max_iter": 0, "print_level": 0, "threads": 1, "file_print_level": 0}
 WEIGHTS = ("rho", "omega", "tau")
 MISSPELT = 0.92  # similarity to one of our names
 SYMMETRY_TOLERANCE = 1e-10
@@ -56,13 +60,22 @@ IGNORED = (
 GENERAL = frozenset((*HONOURED, *GRANTED, *IGNORED))
 
 
+class LogFile(NamedTuple):
+    path: str
+    level: int
+    appends: bool
+
+
 @dataclasses.dataclass(frozen=True)
 class Options:
     settings: Settings
     general: dict[str, Any]  # nlpsol's own, as given
     use_multipliers: bool
     maximises: bool
-    infinite_bounds: tuple[float, float] | None  # if the user has said from where on bounds are none
+    uses_scaling: bool  # the factors that a front end has from the user
+    infinite_bounds: tuple[float, float]  # from where on bounds are none
+    log_file: LogFile | None
+    notice: str  # of the options that are ignored, which the front end passes on
 
     @property
     def print_time(self) -> bool:
@@ -77,6 +90,12 @@ def split_group(options: dict[str, Any], group: str) -> tuple[dict[str, Any], di
     prefix = group + "."
     own = nested | {name.removeprefix(prefix): value for name, value in options.items() if name.startswith(prefix)}
     return own, {name: value for name, value in options.items() if name != group and not name.startswith(prefix)}
+
+
+def with_group(options: dict[str, Any] | None, group: str, added: dict[str, Any] | None) -> dict[str, Any]:
+    """As `opti.solver` joins its two dicts."""
+    own, others = split_group(options or {}, group)
+    return others | {group: own | (added or {})}
 
 
 def copy_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -96,22 +115,33 @@ def _unknown(name: str, known: Iterable[str]) -> BadArgument:
     return BadArgument(f"Unknown option {name!r}. Did you mean {candidates[nearest]!r}?")
 
 
-def _checked(name: str, value: Any) -> Any:
-    number = (
-        value if isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool) else math.nan
-    )
+def _as_number(value: Any) -> float:
+    """NaN if it is none."""
+    is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+    return float(value) if is_number else math.nan
+
+
+def _checked(name: str, value: Any, group: str = SOLVER_NAME) -> Any:
+    number = _as_number(value)
     if name in CHOICES:
-        valid, wanted = value in CHOICES[name], " or ".join(map(repr, CHOICES[name]))
+        wanted = " or ".join(map(repr, CHOICES[name]))
+        if value in CHOICES[name]:
+            return value
     elif name in LEAST_INTEGER:
-        valid = LEAST_INTEGER[name] <= float(number) < math.inf and float(number).is_integer()
-        wanted, value = f"an integer of at least {LEAST_INTEGER[name]}", int(value) if valid else value
+        wanted = f"an integer of at least {LEAST_INTEGER[name]}"
+        if name == "max_iter" and number == math.inf:
+            return sys.maxsize
+        if number >= LEAST_INTEGER[name] and number.is_integer():
+            return int(value)
     elif name in WEIGHTS:
-        valid, wanted = 0 <= float(number) < math.inf, "a finite number of at least 0"
+        wanted = "a finite number of at least 0"
+        if 0 <= number < math.inf:
+            return number
     else:
-        valid, wanted = float(number) > 0, "a positive number"
-    if not valid:
-        raise BadArgument(f"option ppd.{name} must be {wanted}, not {value!r}")
-    return value if name in CHOICES or name in LEAST_INTEGER else float(value)
+        wanted = "a positive number"
+        if number > 0:
+            return number
+    raise BadArgument(f"option {group}.{name} must be {wanted}, not {value!r}")
 
 
 def _checked_matrix(given: Any, n: int) -> Any:
@@ -149,36 +179,100 @@ def _number(ipopts: dict[str, Any], name: str, default: float) -> float:
         raise BadArgument(f"option ipopt.{name} must be a number, not {ipopts[name]!r}") from None
 
 
-def read_options(given: dict[str, Any], n: int | None = None) -> Options:
-    """Check the options for a problem of n variables; without n, those that do not depend on it."""
+def _translated(ipopts: dict[str, Any]) -> dict[str, Any]:
+    """Those of Ipopt's options that are settings here."""
+    ours = {name: _checked(name, value, "ipopt") for name, value in ipopts.items() if name in SAME_MEANING}
+    if ipopts.get("mu_target"):
+        ours["tau"] = ipopts["mu_target"]
+    if "max_cpu_time" in ipopts:
+        seconds = _checked("max_cpu_time", ipopts["max_cpu_time"], "ipopt")
+        ours["max_wall_time"] = min(seconds, ours.get("max_wall_time", math.inf))
+    if ipopts.get("suppress_all_output") == "yes":
+        ours["print_level"] = 0
+    return ours
+
+
+def _log_file(ipopts: dict[str, Any]) -> LogFile | None:
+    level = _checked("file_print_level", ipopts.get("file_print_level", Settings.print_level), "ipopt")
+    if not ipopts.get("output_file"):
+        return None
+    return LogFile(str(ipopts["output_file"]), level, ipopts.get("file_append") == "yes")
+
+
+def _as_ipopt_reads(options: dict[str, Any]) -> dict[str, Any]:
+    """None is unset, and the case of a value is ignored."""
+    return {
+        name: value.lower() if isinstance(value, str) and name not in FILE_NAMES else value
+        for name, value in options.items()
+        if value is not None
+    }
+
+
+def _groups(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+    """Our own options, Ipopt's, and nlpsol's."""
     own, rest = split_group(given, SOLVER_NAME)
     ipopts, general = split_group(rest, "ipopt")
+    own, ipopts = _as_ipopt_reads(own), _as_ipopt_reads(ipopts)
     for name in [name for name in own if name not in SETTINGS]:
         if not is_ipopt_option(name) or difflib.get_close_matches(name, SETTINGS, cutoff=MISSPELT):
             raise _unknown(f"ppd.{name}", (f"ppd.{setting}" for setting in SETTINGS))
         ipopts[name] = own.pop(name)
+        if name == "max_cpu_time" and "max_wall_time" in own:  # given side by side, both limits hold
+            ipopts["max_wall_time"] = own.pop("max_wall_time")
     for name in general:
         if name not in GENERAL:
             raise _unknown(name, (*HONOURED, *GRANTED, *(f"ppd.{setting}" for setting in SETTINGS)))
+    return own, ipopts, {name: value for name, value in general.items() if value is not None}
+
+
+def options_in_file(named: Any) -> dict[str, Any]:
+    """`named` is the option_file_name. Without one the file is ipopt.opt if that exists, and an empty one is none."""
+    if named == "":
+        return {}
+    try:
+        return read_option_file(Path(named or DEFAULT_FILE))
+    except OSError as error:
+        if named:
+            warnings.warn(f"casppd cannot read its option_file_name: {error}", stacklevel=5)
+        return {}
+
+
+def with_option_file(given: dict[str, Any]) -> dict[str, Any]:
+    """As in Ipopt, the file overrides Ipopt's other options. The result needs the file no more."""
+    own, rest = split_group(given, SOLVER_NAME)
+    ipopts, general = split_group(rest, "ipopt")
+    in_file = options_in_file(own.get("option_file_name", ipopts.get("option_file_name")))
+    ours = {name: in_file.pop(name) for name in SETTINGS if name in in_file and name not in SAME_MEANING}
+    if not ours and not in_file:
+        return given
+    return general | {SOLVER_NAME: ours | own, "ipopt": ipopts | in_file}
+
+
+def read_options(given: dict[str, Any], n: int | None = None) -> Options:
+    """Check the options for a problem of n variables; without n, those that do not depend on it. No file is read."""
+    own, ipopts, general = _groups(given)
     if any(discrete := list(general.get("discrete", ()))):
         index = next(k for k, flag in enumerate(discrete) if flag)
         raise BadArgument(f"option discrete makes x[{index}] an integer, but all variables must be continuous")
-
-    ipopts = {name: value for name, value in ipopts.items() if value is not None}  # CasADi passes none of those on
-    translated, ignored = translate(ipopts)
-    settings = _settings(translated | own, n or 0)
-    if n is not None:
-        if settings.S is not None:
-            settings = dataclasses.replace(settings, S=_checked_matrix(settings.S, n))
-        if ignored := [*(f"ipopt.{name}" for name in ignored), *(name for name in general if name in IGNORED)]:
-            warnings.warn(f"casppd ignores options that have no meaning for it: {', '.join(ignored)}", stacklevel=4)
-    lowest, highest = (
-        _number(ipopts, f"nlp_{side}_bound_inf", sign * math.inf) for side, sign in (("lower", -1), ("upper", 1))
-    )
+    settings = _settings(_translated(ipopts) | own, n or 0)
+    if n is not None and settings.S is not None:
+        settings = dataclasses.replace(settings, S=_checked_matrix(settings.S, n))
+    ignored = [f"ipopt.{name}" for name in sorted(ipopts) if is_ignored(name, ipopts[name])]
+    ignored += [name for name in general if name in IGNORED]
+    lowest = _number(ipopts, "nlp_lower_bound_inf", -INFINITE_BOUND)
+    highest = _number(ipopts, "nlp_upper_bound_inf", INFINITE_BOUND)
     return Options(
         settings,
         general,
         use_multipliers=ipopts.get("warm_start_init_point") != "no",
         maximises=_number(ipopts, "obj_scaling_factor", 1.0) < 0.0,
-        infinite_bounds=(lowest, highest) if math.isfinite(lowest) or math.isfinite(highest) else None,
+        uses_scaling=ipopts.get("nlp_scaling_method") == USER_SCALING,
+        infinite_bounds=(lowest, highest),
+        log_file=_log_file(ipopts),
+        notice=f"casppd ignores options that have no meaning for it: {', '.join(ignored)}" if ignored else "",
     )
+
+
+def read_flat_options(given: dict[str, Any], n: int) -> Options:
+    """Of a front end that has one list of options, ours and Ipopt's together, which the option file overrides."""
+    return read_options({SOLVER_NAME: given | options_in_file(given.get("option_file_name"))}, n)

@@ -1,0 +1,114 @@
+"""From a model's graph to a Caller, which is kept for the next model of the same structure.
+
+A modelling language writes its parameters and fixed variables into the file as numbers. Where analyses are kept, those
+numbers become parameters again. That is done from the first solve on, so a result never depends on what was kept.
+"""
+
+import contextlib
+import hashlib
+import threading
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from casppd.ampl.reading import NlModel, as_expressions
+from casppd.arrays import Floats, as_indices
+from casppd.call.caller import Caller
+from casppd.call.options.reading import Options
+from casppd.compilation import load_kernels
+from casppd.derivatives.by_matrices import by_matrices
+from casppd.derivatives.by_pattern import PatternFunctions
+from casppd.derivatives.choice import make_functions
+from casppd.derivatives.functions import Functions
+from casppd.derivatives.patterns.search import decompose
+from casppd.derivatives.reading.macros import Macro
+from casppd.derivatives.scalar import operations as ops
+from casppd.derivatives.scalar.graph import Graph
+from casppd.derivatives.whole import DerivativeOptions
+from casppd.solver.state.settings import Settings
+
+MOST_KEPT, MOST_NODES_KEPT = 64, 2_000_000  # the last analysis is kept whatever its size
+STRUCTURAL = (0.0, 1.0, -1.0)  # numbers that stay numbers, as exponents do
+
+
+class Analysis(NamedTuple):
+    caller: Caller
+    p: Floats  # the present model's numbers
+
+
+class _Kept(NamedTuple):
+    caller: Caller
+    nodes: int
+
+
+def with_parameters(graph: Graph) -> tuple[Graph, Floats]:
+    """The same tidy graph with further inputs, and their values."""
+    is_number = (graph.op == ops.CONSTANT) & np.isfinite(graph.value) & ~np.isin(graph.value, STRUCTURAL)
+    is_number[graph.b[graph.op == ops.POW]] = False
+    is_input = is_number | (graph.op == ops.INPUT)
+    order = np.concatenate((np.flatnonzero(is_input), np.flatnonzero(~is_input)))
+    place = np.empty(len(order), np.uint32)
+    place[order] = np.arange(len(order))
+    op = np.where(is_number, np.uint8(ops.INPUT), graph.op)[order]
+    value = np.where(is_number, 0.0, graph.value)[order]
+    a, b = (as_indices(np.where(op > ops.CONSTANT, place[operand[order]], 0)) for operand in (graph.a, graph.b))
+    return Graph(op, a, b, value, place[graph.outputs], int(is_input.sum())), graph.value[is_number]
+
+
+def _by_matrices(graph: Graph, settings: Settings) -> Functions | None:
+    if settings.evaluation != "auto":
+        return None
+    return by_matrices(graph, graph.inputs, settings.hessian_approximation == "exact")
+
+
+def _functions(graph: Graph, variables: int, macros: list[Macro], settings: Settings) -> Functions:
+    is_exact = settings.hessian_approximation == "exact"
+    if settings.evaluation == "casadi" and not macros:
+        return make_functions(as_expressions(graph, variables), DerivativeOptions(), "casadi", is_exact)
+    return PatternFunctions(decompose(graph, variables, macros), is_exact)
+
+
+def _key(graph: Graph, variables: int, macros: list[Macro], settings: Settings) -> tuple[object, ...]:
+    digest = hashlib.blake2b()
+    for part in (graph.op, graph.a, graph.b, graph.value, graph.outputs):
+        digest.update(np.ascontiguousarray(part).data)
+    return digest.digest(), len(graph.op), variables, *macros, settings.evaluation, settings.hessian_approximation
+
+
+class Analyses:
+    """Each serves one thread at a time, and is out of the store meanwhile."""
+
+    def __init__(self, are_kept: bool) -> None:
+        self._are_kept = are_kept
+        self._kept: dict[tuple[object, ...], _Kept] = {}  # the least recently used first
+        self._lock = threading.Lock()
+
+    def _keep(self, key: tuple[object, ...], entry: _Kept) -> None:
+        kept = self._kept
+        with self._lock:
+            kept[key] = entry
+            while (
+                len(kept) > MOST_KEPT or len(kept) > 1 and sum(each.nodes for each in kept.values()) > MOST_NODES_KEPT
+            ):
+                del kept[next(iter(kept))]
+
+    @contextlib.contextmanager
+    def of(self, model: NlModel, macros: list[Macro], options: Options) -> Iterator[Analysis]:
+        load_kernels()
+        graph, variables, settings = model.graph, model.header.variables, options.settings
+        p = np.zeros(0)
+        functions = _by_matrices(graph, settings)  # in which the numbers are the analysis
+        if functions is None and self._are_kept:
+            graph, p = with_parameters(graph)
+        key = _key(graph, variables, macros, settings)
+        with self._lock:
+            kept = self._kept.pop(key, None)
+        if kept is not None and kept.caller.serves(options, model.is_maximised):
+            caller = kept.caller
+        else:
+            functions = kept.caller.engine.functions if kept else functions
+            caller = Caller(functions or _functions(graph, variables, macros, settings), options, model.is_maximised)
+        yield Analysis(caller, p)
+        if self._are_kept:
+            self._keep(key, _Kept(caller, len(graph.op)))

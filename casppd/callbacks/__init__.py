@@ -1,0 +1,1 @@
+"""Problems that are given as Python functions: those of cyipopt and of SciPy."""
