@@ -81,8 +81,8 @@ class _Watcher:
         return any(wishes_to_stop)
 
 
-def _is_given(factors: Floats) -> Any:
-    return np.isfinite(factors) & (factors != 0.0)
+def _usable(factors: Floats) -> Floats:
+    return np.where(np.isfinite(factors) & (factors != 0.0), np.abs(factors), 1.0)
 
 
 class Caller:
@@ -132,9 +132,8 @@ class Caller:
         conventions = self.engine.conventions
         conventions.is_scaled = scaling is not None
         if scaling is not None:
-            conventions.variable_size.fill(0.0)
-            np.divide(1.0, np.abs(scaling.variables), conventions.variable_size, where=_is_given(scaling.variables))
-            conventions.row_factor[:] = np.where(_is_given(scaling.rows), np.abs(scaling.rows), 1.0)
+            conventions.variable_size[:] = 1.0 / _usable(scaling.variables)
+            conventions.row_factor[:] = _usable(scaling.rows)
 
     def _outcome(self, result: Result, request: Request, hooks: tuple[int, float], started: float) -> Outcome:
         message = "" if result.status is Status.SOLVED else request.describe(result.diagnosis)

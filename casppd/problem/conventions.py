@@ -14,11 +14,11 @@ class Conventions:
     lowest: float  # a bound at or beyond these two is none, unless it is one side of an equality
     highest: float
     is_scaled: bool  # whether the next two hold anything
-    variable_size: Floats  # as the user has stated it, or zero
+    variable_size: Floats  # as the user has stated it
     row_factor: Floats  # by which the user would multiply each row
 
     def __init__(self, n: int, m: int, sign: float, lowest: float, highest: float) -> None:
         self.sign = sign
         self.lowest, self.highest = lowest, highest
         self.is_scaled = False
-        self.variable_size, self.row_factor = np.zeros(n), np.ones(m)
+        self.variable_size, self.row_factor = np.ones(n), np.ones(m)

@@ -6,7 +6,7 @@ from casppd.arrays import Floats, copy
 from casppd.compilation import kernel, record, subroutine
 from casppd.problem.guess import nearby_guesses
 from casppd.problem.scaling import objective_size, scale_objective, scale_rows
-from casppd.problem.sizes import PROBE, Hints, Slopes, raise_sizes, read_hints, refute_sizes, take_stated_sizes
+from casppd.problem.sizes import PROBE, Hints, Slopes, raise_sizes, read_hints, refute_sizes
 from casppd.problem.standard_form import StandardForm
 from casppd.solver.state.monitor import Monitor
 from casppd.solver.state.placement import COLD_PUSH, WARM_PUSH, place_in, probe_near
@@ -36,7 +36,7 @@ class Scaler:
         self._form, self._is_scaling = form, is_scaling
         free, slopes, take = len(form.layout.selection.free), len(form.layout.slopes.column), form.scratch.take
         self._size = form.sizes.variable[:free]
-        self._hints = Hints(take(free), take(free), take(free))
+        self._hints = Hints(take(free), take(free), take(free), take(free))
         self._slopes = Slopes(take(slopes), take(slopes))
         self._point, self._guess = form.scratch_point(), form.scratch_point()
         self._violation = take(form.m + 1)
@@ -49,11 +49,10 @@ class Scaler:
         form, hints, size = self._form, self._hints, self._size
         layout, limits = form.layout, form.limits
         is_large = False
+        form.load_variable_units(hints.unit)
         if self._is_scaling:
             free, is_curved = layout.selection.free, layout.slopes.is_curved
             is_large = read_hints(form.users_guess, limits.lower, limits.upper, free, is_curved, hints)
-            if form.conventions.is_scaled:
-                take_stated_sizes(form.conventions.variable_size, free, hints)
         else:
             for hint in (hints.least, hints.likely, hints.most):
                 copy(size, hint)
@@ -77,7 +76,7 @@ class Scaler:
     def _find_other_guess(self, monitor: Monitor) -> bool:
         """Near the user's."""
         form, point, hints = self._form, self._point, self._hints
-        hints.least[:] = np.minimum(hints.most, 1.0)
+        hints.least[:] = np.minimum(hints.most, hints.unit)
         self._set_sizes(hints.least)
         free, size = form.layout.selection.free, self._size
         lower, upper = form.limits.lower[free], form.limits.upper[free]
@@ -105,14 +104,14 @@ class Scaler:
 
     @kernel
     def _probe(self, above: float) -> None:
-        """Measure the slopes at a point near the guess. Only the variables whose size is `above` this one move."""
+        """Measure the slopes at a point near the guess. Only the variables whose size is `above` so many units move."""
         form, point, size = self._form, self._point, self._size
         origin = form.sizes.origin
         for j in range(len(origin)):
             point.z[j] = origin[j] / form.units.variable[j]
         probe_near(form.bounds, point, PROBE)
         for j in range(len(size)):
-            if size[j] <= above:
+            if size[j] <= above * self._hints.unit[j]:
                 point.z[j] = origin[j] / size[j]
         form.load_slopes(point.z, self._slopes.at_probe)
 
@@ -125,10 +124,10 @@ class Scaler:
 
     @subroutine
     def _raise_sizes(self) -> None:
-        pattern, most = self._form.layout.slopes, self._hints.most
+        pattern, hints = self._form.layout.slopes, self._hints
         for _ in range(MOST_PROBES):
             self._probe(0.0)
-            if not raise_sizes(pattern, self._slopes, self._violation, most, self._size, self._needed, self._bend):
+            if not raise_sizes(pattern, self._slopes, self._violation, hints, self._size, self._needed, self._bend):
                 break
             self._form.settle_units()
 

@@ -44,6 +44,7 @@ class Slopes(NamedTuple):
 class Hints(NamedTuple):
     """What the guess and the bounds suggest for the size of each free variable."""
 
+    unit: Floats  # 1, unless the user has stated a size
     least: Floats
     likely: Floats
     most: Floats
@@ -78,30 +79,23 @@ def read_hints(guess: Floats, lower: Floats, upper: Floats, free: Indices, is_cu
     """Return whether any size is likely to be above the user's unit. Only a curved variable can show that."""
     is_any_large = False
     for j in range(len(free)):
-        low, high = lower[free[j]], upper[free[j]]
+        unit = hints.unit[j]
+        low, high, given = lower[free[j]] / unit, upper[free[j]] / unit, guess[j] / unit
         width = high - low
-        inside = abs(min(max(guess[j], low), high))
+        inside = abs(min(max(given, low), high))
         nearest_bound = min(abs(low) or np.inf, abs(high) or np.inf)
-        magnitude = inside or abs(guess[j]) or (nearest_bound if nearest_bound < np.inf else 1.0)
+        magnitude = inside or abs(given) or (nearest_bound if nearest_bound < np.inf else 1.0)
 
         least = magnitude if magnitude < 1.0 / MODERATE else 1.0
-        hints.least[j] = hints.likely[j] = power_of_two(min(least, width))
+        hints.least[j] = hints.likely[j] = unit * power_of_two(min(least, width))
         most = max(1.0, magnitude / MODERATE, width / MODERATE if width < np.inf else 0.0)
-        hints.most[j] = power_of_two(min(most, width))
+        hints.most[j] = unit * power_of_two(min(most, width))
         is_far = width > max(FAR_BOUNDS, inside / DWARFED)
         likely = power_of_two(min(max(inside, 0.0 if is_far else width) / MODERATE, width))
         if is_curved[j] and likely > 1.0:
-            hints.likely[j] = likely
+            hints.likely[j] = unit * likely
             is_any_large = True
     return is_any_large
-
-
-@kernel
-def take_stated_sizes(stated: Floats, free: Indices, hints: Hints) -> None:
-    """A size that the user has given replaces all hints."""
-    for j in range(len(free)):
-        if stated[free[j]] > 0.0:
-            hints.least[j] = hints.likely[j] = hints.most[j] = power_of_two(stated[free[j]])
 
 
 @kernel
@@ -120,13 +114,14 @@ def refute_sizes(pattern: SlopePattern, slopes: Slopes, hints: Hints, size: Floa
 
 @kernel
 def raise_sizes(
-    pattern: SlopePattern, slopes: Slopes, violation: Floats, most: Floats, size: Floats, needed: Floats, bend: Floats
+    pattern: SlopePattern, slopes: Slopes, violation: Floats, hints: Hints, size: Floats, needed: Floats, bend: Floats
 ) -> bool:
-    """Raise the sizes that the derivatives show to be too small, at most to `most`. Return whether there were any.
+    """Raise the sizes that the derivatives show to be too small, as far as the hints allow. Return whether any were.
 
     Up to the user's unit, it is enough that one row dwarfs the variable. Beyond it, all its rows must. `needed` is
     left with the least size at which it would lead a row, and `bend` with the largest relative change of its slopes.
     """
+    unit, most = hints.unit, hints.most
     has_grown = False
     for j in range(len(most)):
         needed[j] = np.inf
@@ -142,19 +137,19 @@ def raise_sizes(
             bend[j] = max(bend[j], abs(slopes.at_probe[entry] - slopes.at_guess[entry]) / slope)
             if not has_one_variable or leading > slope * size[j]:
                 needed[j] = min(needed[j], leading / slope)
-            if size[j] < min(1.0, most[j], DWARFED * leading / slope):
-                size[j] = power_of_two(min(1.0, most[j], leading / slope))
+            if size[j] < min(unit[j], most[j], DWARFED * leading / slope):
+                size[j] = power_of_two(min(unit[j], most[j], leading / slope))
                 has_grown = True
     for j in range(len(most)):
-        wanted = needed[j] if needed[j] < np.inf else 1.0
+        wanted = needed[j] if needed[j] < np.inf else unit[j]
         if size[j] > DWARFED * wanted:
             wanted = 0.0
         if pattern.is_curved[j] and bend[j] < SLIGHT_BEND * PROBE:
             # Over this distance its slopes would change by as much as they are, unless rounding has hidden the change.
             is_measurable = SLIGHT_BEND * bend[j] > EPSILON
-            wanted = max(wanted, size[j] * PROBE / bend[j] if is_measurable else 1.0)
+            wanted = max(wanted, size[j] * PROBE / bend[j] if is_measurable else unit[j])
         # A large hint is followed in stages, so that the next probe can show the model to bend.
-        wanted = power_of_two(min(wanted, most[j], max(1.0, size[j]) / SLIGHT_BEND))
+        wanted = power_of_two(min(wanted, most[j], max(unit[j], size[j]) / SLIGHT_BEND))
         if wanted > size[j]:
             size[j] = wanted
             has_grown = True

@@ -137,6 +137,13 @@ class StandardForm(Form):
             slopes[len(source) + j] = self._objective_gradient[free[j]]
 
     @kernel
+    def load_variable_units(self, unit: Floats) -> None:
+        """The sizes that the user has stated for the free variables, from which their scales start."""
+        conventions = self.conventions
+        for j in range(len(unit)):
+            unit[j] = power_of_two(conventions.variable_size[self._selection.free[j]]) if conventions.is_scaled else 1.0
+
+    @kernel
     def load_row_factors(self, factor: Floats) -> None:
         """The user's own, from which the rows' scales start."""
         conventions = self.conventions
