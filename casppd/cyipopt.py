@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from casppd.callbacks.functions import CyIpoptEvaluationError
 from casppd.callbacks.problem import Problem, as_text
-from casppd.callbacks.results import STATUS_MESSAGES, info_of
-from casppd.problem.arguments import BadArgument
+from casppd.callbacks.results import BAD_BOUNDS, STATUS_MESSAGES, info_of
+from casppd.problem.arguments import BadArgument, EmptyRange
 from casppd.problem.conventions import INFINITE_BOUND as INF
 
 __all__ = [
@@ -55,12 +57,18 @@ def minimize_ipopt(
     args = args if isinstance(args, tuple) else (args,)
     fun, jac, hess, hessp = (bound_to(each, args, kwargs) for each in (fun, jac, hess, hessp))
     if method is not None:
-        box = None if bounds is None else scipy.optimize.Bounds(*read_bounds(bounds, len(x0)))
+        box = None if bounds is None else scipy.optimize.Bounds(*read_bounds(bounds, np.size(x0)))
         rows = with_arguments_bound(constraints)
         return scipy.optimize.minimize(fun, x0, (), method, jac, hess, hessp, box, rows, tol, callback, options)
     given = {as_text(name): as_text(value) for name, value in (options or {}).items()}
     given.pop("eps", None)  # the differences choose their own steps
-    result, finish = solve_stated(Stated(fun, x0, jac, hess, bounds, constraints), {"tol": tol} | given, callback)
+    try:
+        result, finish = solve_stated(Stated(fun, x0, jac, hess, bounds, constraints), {"tol": tol} | given, callback)
+    except EmptyRange as error:
+        message = STATUS_MESSAGES[BAD_BOUNDS] + f". {error}".encode()
+        return scipy.optimize.OptimizeResult(
+            x=np.array(x0, float).ravel(), fun=np.nan, success=False, status=BAD_BOUNDS, message=message, nit=0
+        )
     outcome = finish.outcome
     info = info_of(outcome.result.solution, outcome.sign, result.status, outcome.message)
     result.update(success=result.status == 0, message=info["status_msg"], info=info)

@@ -5,7 +5,7 @@ from typing import Any
 
 import pyomo.environ
 from pyomo.common import Executable
-from pyomo.contrib.appsi import SolverFactory as PersistentFactory
+from pyomo.contrib.appsi.base import SolverFactory as PersistentFactory
 from pyomo.contrib.appsi.solvers import Ipopt as PersistentIpopt
 from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
 from pyomo.contrib.solver.solvers.ipopt import Ipopt as NewIpopt

@@ -74,9 +74,11 @@ def _run(invocation: Invocation, around: Surroundings) -> None:
     cautions = _cautions(model)
     for text in [*cautions, options.notice] if options.notice and options.settings.print_level else cautions:
         write_safely(around.out, f"Warning: {text}")
-    with around.analyses.of(model, macros, options) as analysis:
+    with around.analyses.of(model, list(macros), options) as analysis:
         analysis.caller.limit(around.seconds)
         answer = solve(model, analysis, invocation, Request(around.hooks, console=around.out))
+    if not answer.status.success:
+        answer.remarks.extend(f"The imported function {each.site.complaint}." for each in macros if each.site.complaint)
     answer.remarks.extend(f"Warning: {text}." for text in cautions)
     if invocation.solution is not None:
         write_solution(invocation.solution, model.header, invocation.objective, answer)

@@ -11,7 +11,7 @@ from casppd.ampl.expressions import Call
 from casppd.ampl.libraries import Arglist, Registered, library_paths, load_library
 from casppd.ampl.scanner import UnreadableModel
 from casppd.arrays import Floats
-from casppd.derivatives.reading.macros import Macro, Opaque
+from casppd.derivatives.reading.macros import Opaque
 
 TAKES_STRINGS, IS_NOT_A_NUMBER = 1, 2 | 4 | 32  # bits of a function's kind; the last are strings, chance and tuples
 VALUE, GRADIENT, HESSIAN = range(3)
@@ -21,7 +21,8 @@ class _Site:
     """A function with its string arguments."""
 
     def __init__(self, function: Registered, call: Call) -> None:
-        self._function, self.name = function, call.name
+        self._function, self._name = function, call.name
+        self.complaint = ""  # the last error that the function has reported
         self.size = size = call.strings.count(None)
         texts = [text for text in call.strings if text is not None]
         numbers, strings = iter(range(size)), iter(range(-1, -len(texts) - 1, -1))
@@ -55,6 +56,7 @@ class _Site:
             value = self._function.code(arglist)
             if arglist.Errmsg:
                 out.fill(np.nan)
+                self.complaint = f"{self._name} reported: {arglist.Errmsg.decode(errors='replace')}"
             elif order == HESSIAN:
                 out[:] = self._triangle[self._in_triangle]
             else:
@@ -98,8 +100,14 @@ class _Derivative(ca.Callback):
         return ca.Function(name, [numbers, result], [jacobian], inputs, outputs)
 
 
+class Imported(Opaque):
+    def __init__(self, function: Registered, call: Call) -> None:
+        self.site = _Site(function, call)
+        super().__init__(_Derivative(self.site, VALUE), call.name)
+
+
 @functools.cache
-def _macro(path: str, call: Call) -> Macro:
+def _macro(path: str, call: Call) -> Imported:
     """Kept for good, like its library, since CasADi does not keep a Callback alive."""
     function = load_library(path).functions[call.name]
     count, least = len(call.strings), -function.arguments - 1
@@ -110,10 +118,10 @@ def _macro(path: str, call: Call) -> Macro:
         raise UnreadableModel(f"it gives {count} arguments to its imported function {call.name}, which takes {wanted}")
     if call.strings.count(None) < count and not function.kind & TAKES_STRINGS:
         raise UnreadableModel(f"it gives a string to its imported function {call.name}, which takes only numbers")
-    return Opaque(_Derivative(_Site(function, call), VALUE), call.name)
+    return Imported(function, call)
 
 
-def bind_functions(calls: list[Call], variable: str) -> list[Macro]:
+def bind_functions(calls: list[Call], variable: str) -> list[Imported]:
     """`variable` is the value of AMPLFUNC. Nothing else says which libraries to load."""
     if not calls:
         return []
@@ -130,4 +138,7 @@ def bind_functions(calls: list[Call], variable: str) -> list[Macro]:
         raise UnreadableModel(
             " ".join([f"no library has its imported functions {', '.join(missing)}.", named, *faults])
         )
-    return [_macro(homes[call.name], call) for call in calls]
+    macros = [_macro(homes[call.name], call) for call in calls]
+    for each in macros:
+        each.site.complaint = ""
+    return macros

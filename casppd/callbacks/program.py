@@ -16,7 +16,7 @@ from casppd.callbacks.structures import Structure, StructureGrew
 from casppd.callbacks.terms import Box, Term
 from casppd.compilation import load_kernels
 from casppd.linalg.grouping import Triplets
-from casppd.problem.arguments import Arguments
+from casppd.problem.arguments import Arguments, check_arguments
 
 NEARBY = 1e-3  # relative distance of the second point at which the structures are learnt
 
@@ -96,18 +96,19 @@ class Program:
             latest = iteration.solution().x
             return watch is not None and watch(self._iterations, latest.copy(), iteration.record.objective)
 
+        no_multipliers = np.zeros(len(x0)), np.zeros(len(self._lbg))
+        arguments = Arguments(x0, np.zeros(0), *self._box, self._lbg, self._ubg, *no_multipliers)
+        check_arguments(arguments)  # before a derivative is asked for between bounds that make no sense
         nearby = x0 + NEARBY * np.where(x0, np.abs(x0), 1.0) * np.sin(np.arange(1.0, len(x0) + 1))
         for point in (x0, nearby):
             with contextlib.suppress(CyIpoptEvaluationError), np.errstate(all="ignore"):
                 self._learn_structures(np.clip(point, *self._box))
-        no_multipliers = np.zeros(len(x0)), np.zeros(len(self._lbg))
         while True:
             caller, done = self._caller(), self._iterations
             if done:
                 caller.limit(deadline - perf_counter(), max(0, self._options.settings.max_iter - done))
-            arguments = Arguments(latest, np.zeros(0), *self._box, self._lbg, self._ubg, *no_multipliers)
             with contextlib.suppress(StructureGrew):
-                return self._finish(caller, caller.solve(arguments, Request((on_iteration,))))
+                return self._finish(caller, caller.solve(arguments._replace(x0=latest), Request((on_iteration,))))
 
     def _finish(self, caller: Caller, outcome: Outcome) -> Finish:
         functions, g = caller.engine.functions, outcome.result.solution.g

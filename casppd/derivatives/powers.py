@@ -6,8 +6,8 @@ import casadi as ca
 
 from casppd.derivatives.expressions import Expressions
 from casppd.derivatives.reading.instructions import instructions_of
-from casppd.derivatives.scalar.zero_base import safe_power
 from casppd.derivatives.rewriting import Operation, rebuilt
+from casppd.derivatives.scalar.zero_base import safe_power
 
 
 def _has_own_power(function: ca.Function) -> bool:

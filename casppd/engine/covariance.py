@@ -9,10 +9,10 @@ from casppd.engine.linearisation import Linearisation, derivatives_at, linearise
 from casppd.problem.arguments import Arguments
 from casppd.problem.wording import Naming, first_few, worded
 
-# A relative curvature below the first of these counts as none.
-FLATNESSES = (1e-13, 1e-11, 1e-9, 1e-7, 1e-4)
+# The regularisations that are tried. A relative curvature of less than some five times the first counts as none.
+FLATNESSES = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
 POLISHING_STEPS, LONGEST_POLISH = 2, 1e-3  # relative to the variables' sizes
-MOST_STEPS = 20  # of removing the regularisation's bias
+MOST_STEPS = 6  # of removing the regularisation's bias
 SETTLED, UNSETTLED = 1e-12, 1e-4  # the last of these steps, relative to the variance
 TAKING_PART = 1e-2  # of the largest relative move in a flat direction
 

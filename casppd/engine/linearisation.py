@@ -17,7 +17,7 @@ from casppd.problem.ordering import choose_order
 REGULARISATIONS = (1e-10, 1e-8, 1e-6, 1e-4)  # relative; tried in turn
 DEBIASING_STEPS = 4
 EQUILIBRATION_STEPS = 12
-ACCURACY = 1e-12
+ACCURACY = 0.0  # so each solve is refined for as long as that gains, whatever was solved before
 
 
 class NotAMinimum(ValueError, RuntimeError):

@@ -32,6 +32,10 @@ VALUES = {(code, "v0"): function(X) for code, function in SMOOTH.items()} | {
     (59, (22, "v1", 0), (28, "v0", X), (24, "v0", 1), (30, "v0", 1)): 3, (20, 0, "v0"): 1, (21, "v0", (34, "v1")): 0,
     (70, "v0", "v1", 0): 0, (71, 0, 0, "v1"): 1, (72, "v0", 0, 1): 0, (73, "v0", "v1"): 1,
     (64, -2, -1, 3, 0.1, 5, "v0"): 0.3 + 1.0, (64, -2, -1, 3, 0.1, 5, "v1"): -3 + 1.4,
+    (79, "v1"): 1 / (1 + math.exp(-Y)), (80, "v1", 1.5): -((-Y) ** 1.5), (13, (42, 1000)): 3,
+    (13, (42, (12, 1000, "v0"))): 3, (24, (42, (12, 1e15, "v0")), 15): 1,
+    **{(code, 1, (59, 1, 1)): right for code, right in {62: 1, 63: 0, 66: 0, 67: 0, 68: 1, 69: 1}.items()},
+    **{(code, 3, (59, 1, 1)): right for code, right in {62: 0, 63: 1, 67: 1}.items()}, (68, 2, (59, 1, 1)): 0,
 }  # fmt: skip
 
 
@@ -56,6 +60,7 @@ def test_every_operator(read, form):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_every_segment(read, form):
+    assert read(with_everything(form).replace(b"k", b"K")).header == read(with_everything(form)).header
     model = read(with_everything(form))
     np.testing.assert_allclose(values_at(model, [2, 5]), [1.5, 19])
     expected = {"x0": [1.5, 0], "lbx": [-np.inf, 0.25], "ubx": [10, np.inf], "lbg": [1], "ubg": [5]}

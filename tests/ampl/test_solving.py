@@ -1,14 +1,19 @@
 """casppd as Pyomo's solver. The expected duals are derivatives of the optimal objective, in closed form."""
 
+import io
 import logging
 import os
+import subprocess
+import sys
 import sysconfig
 
 import pyomo.environ as pyo
 import pytest
+from helpers import run_python
 from nl_writer import with_everything
 from pyomo.contrib.solver.common.factory import SolverFactory as NewSolverFactory
 from pyomo.opt import ReaderFactory
+from pyomo.opt.solver import shellcmd
 
 from casppd import __version__
 from casppd.cli import main
@@ -62,7 +67,8 @@ def check_solution(model, sign):
 
 
 @pytest.mark.parametrize(("name", "sense"), [("casppd", pyo.minimize), ("ipopt", pyo.maximize)])
-def test_pyomo_calls_the_executable(name, sense):
+def test_pyomo_calls_the_executable(name, sense, monkeypatch):
+    monkeypatch.setattr(shellcmd, "subprocess", subprocess)  # even if another test has imported casppd.pyomo
     solver = pyo.SolverFactory(name, executable=EXECUTABLE) if name == "ipopt" else pyo.SolverFactory(name)
     assert pyo.check_optimal_termination(solver.solve(model := design(sense), options={"linear_solver": "ma27"}))
     check_solution(model, int(sense))
@@ -142,3 +148,66 @@ def test_each_source_of_options_overrides_the_one_before(tmp_path, monkeypatch):
 def test_a_bad_call_is_refused(words, cause, tmp_path, capsys):
     (tmp_path / "model.nl").write_bytes(with_everything("text"))
     assert main([*words, "-AMPL"]) == 2 and cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("words", "written"),
+    [
+        (["-oother.sol", "model.nl"], "other.sol"),
+        (["-s", "model.nl"], "model.sol"),
+        (["-e", "--", "model", "wantsol=1"], "model.sol"),
+        (["model", "-AMPLln", "linear_solver=mumps max_iter=99", "output_file=a b"], "model.sol"),
+        (["model.nl"], None),
+    ],
+)
+def test_the_other_ways_to_call_it(words, written, tmp_path, capsys):
+    (tmp_path / "model.nl").write_bytes(with_everything("text"))
+    assert main(words) == 0
+    assert [path.name for path in tmp_path.glob("*.sol")] == [written] * bool(written)
+    assert ("Optimal Solution Found" in capsys.readouterr().out) == ("-AMPLln" not in words)
+
+
+def test_one_word_may_hold_several_options():
+    assert in_process(design(), "linear_solver=mumps max_iter=1")[0] == 400
+
+
+def test_values_and_options_can_be_shown(capsys):
+    design().write("model.nl", io_options={"symbolic_solver_labels": True})
+    assert main(["model", "wantsol=14", "print_level=0"]) == main(["-="]) == 0
+    lines = [line.split() for line in capsys.readouterr().out.splitlines()]
+    shown = {line[0]: line[-1] for line in lines if line}
+    assert [float(shown["z"]), float(shown["budget"])] == pytest.approx([3, -4]) and "max_iter" in shown
+
+
+def test_a_negative_scaling_factor_of_the_objective_turns_its_sense():
+    model = design(pyo.maximize)
+    model.cost.sense = pyo.minimize
+    model.scaling_factor[model.cost] = -1
+    assert in_process(model, "nlp_scaling_method=user-scaling")[0] == 0
+    check_solution(model, -1)
+
+
+def test_empty_bounds_are_named():
+    model = design()
+    model.y.setlb(10)
+    code, message = in_process(model)
+    assert code == 200 and "the lower bound of y = 10" in message
+
+
+def test_a_name_that_the_console_cannot_show_costs_nothing(monkeypatch):
+    model = design()
+    model.add_component("Δp", pyo.Constraint(expr=model.y + model.z >= 9))
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert in_process(model)[0] == 200 and rb"\u0394p" in console.buffer.getvalue()
+
+
+def test_the_version_needs_no_slow_import():
+    script = """
+import sys
+from casppd.cli import main
+try:
+    main(["--version"])
+finally:
+    assert not {"casadi", "numpy"} & set(sys.modules)
+"""
+    assert run_python("-c", script).stdout.startswith("Ipopt 3.")

@@ -74,3 +74,41 @@ def test_a_script_that_redirects_nothing_is_told_so(source, is_told, tmp_path, c
     (tmp_path / "script.py").write_text(source)
     assert main(["run", str(tmp_path / "script.py")]) == 0
     assert ("solved nothing" in capsys.readouterr().err) == is_told
+
+
+@pytest.mark.parametrize(
+    ("solver", "options"),
+    [
+        ("fatrop", {"structure_detection": "auto", "fatrop": {"max_iter": 2, "print_level": 0}}),
+        ("sqpmethod", {"qpsol": "qrqp", "max_iter": 2}),
+        ("knitro", {"knitro.outlev": 0, "ppd.max_iter": 2}),
+    ],
+)
+def test_further_solvers_are_taken_over_with_their_options(solver, options):
+    nlp, arguments = hs71()
+    with casppd.redirect(also=[solver]), pytest.warns(UserWarning, match=f"these options of {solver}"):
+        function, opti = ca.nlpsol("S", solver, nlp, options), ca.Opti()
+        opti.minimize(ca.cosh(opti.variable() - 5))
+        opti.solver(solver, options)
+        solution = opti.solve_limited()
+        assert who_solves() == {"casppd"}
+    function(**arguments)
+    for stats in (function.stats(), solution.stats()):
+        assert stats["iter_count"] == 2 and "factorisation_count" in stats
+
+
+def test_a_further_solver_is_taken_only_while_its_redirection_lasts():
+    nlp, _ = hs71()
+    with casppd.redirect():
+        casppd.redirect(also=["sqpmethod"]).undo()
+        assert type(ca.nlpsol("S", "sqpmethod", nlp, {"qpsol": "qrqp"})) is ca.Function
+    with pytest.raises(ValueError, match="'fatorp'.*fatrop"):
+        casppd.redirect(also=["fatorp"])
+
+
+def test_the_run_command_takes_further_solvers(tmp_path, capsys, monkeypatch):
+    for name in ("argv", "path"):
+        monkeypatch.setattr(sys, name, list(getattr(sys, name)))
+    (tmp_path / "script.py").write_text("import casadi; casadi.Opti().solver('fatrop')")
+    assert main(["run", "--also", "fatrop,snopt", str(tmp_path / "script.py")]) == 0
+    assert "solved nothing" not in capsys.readouterr().err

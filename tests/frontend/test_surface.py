@@ -39,6 +39,12 @@ INTERNAL = {
     "g_describe", "solved_", "problem_dirty_", "export_graph",
 }  # fmt: skip
 
+# These work with Ipopt, and with casppd raise an error that says what to do instead.
+REFUSED = {
+    "change_option", "generate", "print_option", "save", "serialize", "g_index_reduce_g", "g_index_reduce_x",
+    "g_index_unreduce_g",
+}  # fmt: skip
+
 
 def assert_same(ours, theirs):
     if isinstance(theirs, ca.Function):
@@ -73,8 +79,9 @@ def compare(name, ours, theirs):
     try:
         found = use(ours[0], name, ours[1])
     except RuntimeError as error:
-        assert "casppd" in str(error)
+        assert name in REFUSED and "casppd" in str(error)
         return
+    assert name not in REFUSED
     if name not in INTERNAL:
         assert_same(found, expected)
 

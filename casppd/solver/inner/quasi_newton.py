@@ -1,4 +1,4 @@
-"""Limited-memory BFGS, for problems whose Hessian CasADi cannot form.
+"""Limited-memory BFGS, for problems without a Hessian.
 
 H = sigma I + sum(u u') - sum(v v'), with u and v in the border of the KKT system.
 """
@@ -93,12 +93,18 @@ class LimitedMemoryBFGS:
         modelled, observed = self._curvature(step, min(self._pairs, MEMORY)), _dot(step, change)
         if not modelled > 0.0:
             return
+        length = _dot(step, step)
+        steepness = np.sqrt(_dot(change, change) / length)
         if observed < DAMPING * modelled:
             share = (1.0 - DAMPING) * modelled / (modelled - observed)
             for j in range(len(step)):
                 change[j] = share * change[j] + (1.0 - share) * self._expected[j]
         self._pairs += 1
-        self._sigma = min(max(_dot(step, change) / _dot(step, step), SMALLEST_SIGMA), LARGEST_SIGMA)
+        # Sigma stands for all other directions too, and a negative curvature says nothing of those.
+        # Were it to fall with each such step, the steps would grow until one of them leaves the model's range.
+        is_bent_down = observed < 0.0
+        sigma = max(self._sigma, steepness) if is_bent_down else _dot(step, change) / length
+        self._sigma = min(max(sigma, SMALLEST_SIGMA), LARGEST_SIGMA)
         self._rebuild()
 
     @subroutine
