@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casppd.ampl.reading import NlModel, as_expressions
+from casppd.ampl.reading import LinearPart, NlModel, as_expressions
 from casppd.arrays import Floats, as_indices
 from casppd.call.caller import Caller
 from casppd.call.options.reading import Options
@@ -42,6 +42,30 @@ class _Kept(NamedTuple):
     nodes: int
 
 
+class _NumberedFunctions(PatternFunctions):
+    """Its linear terms have parameters as coefficients. The ordering of a large problem wants to know their values."""
+
+    linear_parts: dict[int, LinearPart]  # of the present model
+    told: Floats | None = None  # the slopes, if a layout has asked for them
+
+    def _stated_slopes(self) -> Floats:
+        parts = self.linear_parts
+        rows = np.repeat(np.array(list(parts), np.int64), [len(part.columns) for part in parts.values()])
+        places = np.append(rows * self.n + np.concatenate([rows[:0], *(part.columns for part in parts.values())]), -1)
+        coefficients = np.concatenate([*(part.coefficients for part in parts.values()), [0.0]])
+        order = np.argsort(places)
+        wanted = self.jacobian_row.astype(np.int64) * self.n + self.jacobian_column
+        found = order[np.searchsorted(places, wanted, "right", order) - 1]
+        return np.where(places[found] == wanted, coefficients[found], 0.0)
+
+    def constant_slopes(self) -> Floats:
+        self.told = self._stated_slopes()
+        return self.told
+
+    def has_told_other_slopes(self) -> bool:
+        return self.told is not None and not np.array_equal(self.told, self._stated_slopes())
+
+
 def with_parameters(graph: Graph) -> tuple[Graph, Floats]:
     """The same tidy graph with further inputs, and their values."""
     is_number = (graph.op == ops.CONSTANT) & np.isfinite(graph.value) & ~np.isin(graph.value, STRUCTURAL)
@@ -66,7 +90,8 @@ def _functions(graph: Graph, variables: int, macros: list[Macro], settings: Sett
     is_exact = settings.hessian_approximation == "exact"
     if settings.evaluation == "casadi" and not macros:
         return make_functions(as_expressions(graph, variables), DerivativeOptions(), "casadi", is_exact)
-    return PatternFunctions(decompose(graph, variables, macros), is_exact)
+    kind = PatternFunctions if graph.inputs == variables else _NumberedFunctions
+    return kind(decompose(graph, variables, macros), is_exact)
 
 
 def _key(graph: Graph, variables: int, macros: list[Macro], settings: Settings) -> tuple[object, ...]:
@@ -104,11 +129,14 @@ class Analyses:
         key = _key(graph, variables, macros, settings)
         with self._lock:
             kept = self._kept.pop(key, None)
-        if kept is not None and kept.caller.serves(options, model.is_maximised):
-            caller = kept.caller
-        else:
-            functions = kept.caller.engine.functions if kept else functions
-            caller = Caller(functions or _functions(graph, variables, macros, settings), options, model.is_maximised)
+        if kept is not None:
+            functions = kept.caller.engine.functions
+        functions = functions or _functions(graph, variables, macros, settings)
+        is_reused = kept is not None and kept.caller.serves(options, model.is_maximised)
+        if isinstance(functions, _NumberedFunctions):
+            functions.linear_parts = model.linear_parts
+            is_reused = is_reused and not functions.has_told_other_slopes()
+        caller = kept.caller if kept and is_reused else Caller(functions, options, model.is_maximised)
         yield Analysis(caller, p)
         if self._are_kept:
             self._keep(key, _Kept(caller, len(graph.op)))

@@ -275,11 +275,12 @@ class Nodes:
                 return self.operands[0]
 
     @kernel
-    def linear(self, total: int, count: int) -> int:
-        """Add so many lines of a variable and its coefficient to a node."""
-        for _ in range(count):
+    def linear(self, total: int, columns: Integers, coefficients: Floats) -> int:
+        """Add lines of a variable and its coefficient to a node, as many as fill the two arrays."""
+        for k in range(len(columns)):
             self.scanner.next_line()
             variable, coefficient = self._variable(), self.scanner.number()
+            columns[k], coefficients[k] = variable, coefficient
             if coefficient != 0.0:
                 total = self.apply(ops.ADD, total, self.apply(ops.MUL, self.constant(coefficient), variable))
         return total

@@ -10,7 +10,7 @@ import numpy as np
 from casppd.ampl.expressions import UNDEFINED, Call, Nodes
 from casppd.ampl.header import Header, read_header
 from casppd.ampl.scanner import END, INTEGER_BYTES, UnreadableModel
-from casppd.arrays import Floats
+from casppd.arrays import Floats, Integers
 from casppd.derivatives.expressions import Expressions
 from casppd.derivatives.reading.macros import Builder
 from casppd.derivatives.scalar import operations as ops
@@ -39,10 +39,18 @@ class Names:
         return index < len(self._names) and self._names[index].strip() or f"{self._symbol}[{index}]"
 
 
+class LinearPart(NamedTuple):
+    """Of a row, as the file lists it."""
+
+    columns: Integers
+    coefficients: Floats
+
+
 class NlModel(NamedTuple):
     header: Header
     graph: Graph  # whose outputs are the objective and then the constraints
     calls: list[Call]  # of imported functions, as the graph numbers them
+    linear_parts: dict[int, LinearPart]  # of the constraints
     is_maximised: bool
     objective_factor: float  # its scaling_factor, or zero
     arguments: dict[str, Floats]  # x0 and the bounds
@@ -69,6 +77,10 @@ def as_expressions(graph: Graph, variables: int | None = None) -> Expressions:
     return Expressions(x, p, f, ca.vertcat(ca.SX(0, 1), *g))
 
 
+def _room_for(count: int) -> LinearPart:
+    return LinearPart(np.empty(count, np.int64), np.empty(count))
+
+
 class _Reader:
     """A method for each letter that begins a segment. The objectives are kept as rows after the constraints."""
 
@@ -81,6 +93,7 @@ class _Reader:
         self.bodies = [self.zero] * (m + header.objectives)
         self.nonlinear: set[int] = set()  # the rows whose expression has been read
         self.linear: set[int] = set()
+        self.linear_parts: dict[int, LinearPart] = {}
         self.maximised: set[int] = set()
         self.bounded: set[str] = set()
         self.entry_counts = {"Jacobian": 0, "gradient": 0}
@@ -108,14 +121,17 @@ class _Reader:
     def linear_part(self, is_objective: bool) -> None:
         row, count = self._row(is_objective, self.linear), self._count()
         self.entry_counts["gradient" if is_objective else "Jacobian"] += count
-        self.bodies[row] = self.nodes.linear(self.bodies[row], count)
+        part = _room_for(count)
+        self.bodies[row] = self.nodes.linear(self.bodies[row], *part)
+        if not is_objective:
+            self.linear_parts[row] = part
 
     def defined_variable(self) -> None:
         nodes = self.nodes
         number, count, _ = self.scanner.index(len(nodes.named)), self._count(), self.scanner.integer(INTEGER_BYTES)
         if nodes.named[number] != UNDEFINED:
             raise self.scanner.error("this variable is already defined")
-        nodes.named[number] = nodes.apply(ops.ADD, nodes.linear(self.zero, count), nodes.expression())
+        nodes.named[number] = nodes.apply(ops.ADD, nodes.linear(self.zero, *_room_for(count)), nodes.expression())
 
     def bounds(self, of: str) -> None:
         if of in self.bounded:
@@ -182,7 +198,7 @@ class _Reader:
         factors = self.suffixes.get((OF_OBJECTIVES, "scaling_factor"))
         factor = 0.0 if row is None or factors is None else float(factors[row - m])
         given = self.arguments, self.duals, self.suffixes, self.rows, self.columns
-        return NlModel(header, graph, list(self.nodes.calls), is_maximised, factor, *given)
+        return NlModel(header, graph, list(self.nodes.calls), self.linear_parts, is_maximised, factor, *given)
 
 
 def read_nl(path: Path, objective: int = 1, needs_line_end: bool = False) -> NlModel:

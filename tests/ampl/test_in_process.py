@@ -15,6 +15,8 @@ from pyomo.contrib.solver.common.factory import SolverFactory as NewSolverFactor
 import casppd
 import casppd.pyomo
 from casppd.ampl import analysis, in_process
+from casppd.ampl.reading import read_nl
+from casppd.call.options.reading import read_options
 from casppd.compilation import load_kernels
 from casppd.engine import engine
 
@@ -112,6 +114,18 @@ def test_an_unchanged_structure_is_analysed_once_and_leaves_no_trace(monkeypatch
     monkeypatch.setattr(in_process, "_analyses", analysis.Analyses(are_kept=True))
     pyo.SolverFactory("casppd").solve(fresh := circle(5.0, 2.0))
     assert len(calls) == 4 and position(fresh) == position(later)
+
+
+def test_the_ordering_sees_the_linear_coefficients_and_is_redone_if_they_change(tmp_path):
+    analyses, found = analysis.Analyses(are_kept=True), []
+    for slope, pull in ((3.0, 2.0), (3.0, 2.5), (4.0, 2.5)):
+        model = circle(pull=pull)
+        model.rim.set_value(pyo.exp(model.x) + slope * model.y == 2)
+        model.write("model.nl")
+        with analyses.of(read_nl(tmp_path / "model.nl"), [], read_options({})) as (caller, _):
+            assert sorted(caller.engine.functions.constant_slopes()) == [0, slope]
+            found.append(caller)
+    assert found[0] is found[1] is not found[2] and found[0].engine.functions is found[2].engine.functions
 
 
 def test_a_quadratic_program_follows_its_numbers():
