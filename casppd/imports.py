@@ -22,22 +22,41 @@ class _LoaderWithAction(importlib.abc.Loader):
 
 
 class Watch(importlib.abc.MetaPathFinder):
-    """Applies the action to each of these modules: at once if it is loaded, and else when it is, until `end`."""
+    """Applies the action to each of these modules: at once if it is loaded, and else when it is, until `end`.
+
+    A finder that is put in front of this one may answer in its place, as IDAES's does under pytest. So whenever this
+    one is asked about any module, it takes the first place again, and sees to those that it has missed.
+    """
 
     def __init__(self, names: tuple[str, ...], action: Action) -> None:
-        self._waiting = {name for name in names if name not in sys.modules}
-        self._action = action
-        for name in set(names) - self._waiting:
-            action(sys.modules[name])
+        self._waiting, self._action = set(names), action
+        self._catch_up()
         sys.meta_path.insert(0, self)
 
+    def _catch_up(self) -> None:
+        for name in self._waiting & sys.modules.keys():
+            package, _, attribute = name.rpartition(".")
+            if attribute in vars(sys.modules.get(package, sys)):  # which is set once the module has run to its end
+                self._act(sys.modules[name])
+
+    def _act(self, module: ModuleType) -> None:
+        self._waiting.discard(module.__name__)
+        self._action(module)
+
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        self._catch_up()
+        others = [finder for finder in sys.meta_path if finder is not self]
+        if self._waiting and len(others) < len(sys.meta_path):
+            sys.meta_path[:] = [self, *others]
         if name not in self._waiting:
             return None
-        others = (finder.find_spec(name, path, target) for finder in sys.meta_path if finder is not self)
-        spec = next(filter(None, others), None)
+        self._waiting.remove(name)  # since another finder may ask all others in turn
+        try:
+            spec = next(filter(None, (finder.find_spec(name, path, target) for finder in others)), None)
+        finally:
+            self._waiting.add(name)
         if spec is not None:
-            spec.loader = _LoaderWithAction(spec, self._action)
+            spec.loader = _LoaderWithAction(spec, self._act)
         return spec
 
     def end(self) -> None:

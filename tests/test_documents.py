@@ -9,7 +9,7 @@ import pytest
 from helpers import ROOT
 
 import casppd
-from casppd import control
+from casppd import control, cyipopt
 from casppd.solver.state.settings import Settings
 from casppd.solver.state.status import Status
 
@@ -49,7 +49,7 @@ def test_example(script, tmp_path):
         ("troubleshooting.md", [status.value for status in Status]),
         (
             "reference.md",
-            [*casppd.__all__, *control.__all__, *(name for name in dir(control.Problem) if name[0] != "_")],
+            [*casppd.__all__, *control.__all__, *cyipopt.__all__, *(name for name in dir(control.Problem) if name[0] != "_")],
         ),
     ],
 )

@@ -130,6 +130,7 @@ def summary(result: Result, residuals: Residuals | None, message: str) -> str:
         # Pyomo and IDAES look for these very words.
         f"Total CPU secs in IPOPT (w/o function evaluations)   = {max(0.0, result.total_time - evaluation):10.3f}",
         f"Total CPU secs in NLP function evaluations           = {evaluation:10.3f}",
+        f"Total seconds in IPOPT                               = {result.total_time:10.3f}",
         "",
         f"EXIT: {result.status.value}",
     ]

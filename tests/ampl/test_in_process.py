@@ -90,9 +90,10 @@ def test_a_redirection_ends():
 def test_pyomo_is_taken_over_only_if_it_is_imported(monkeypatch):
     monkeypatch.undo()
     script = """
-import sys, casppd
+import importlib.machinery, sys, casppd
 casppd.redirect()
 assert not {"pyomo", "scipy"} & set(sys.modules)
+sys.meta_path.insert(0, importlib.machinery.PathFinder)  # a finder that answers for nearly all modules
 import pyomo.environ as pyo
 sys.addaudithook(lambda event, _: event == "subprocess.Popen" and sys.exit("a process was started"))
 model = pyo.ConcreteModel()

@@ -55,6 +55,6 @@ class Spread:
         jacobian = safe_jacobian(column, opti.x)
         rows, columns = jacobian.sparsity().get_triplet()
         values = np.ravel(opti.value(ca.densify(jacobian.nz[:]))) if rows else np.zeros(0)
-        scales = np.ravel(opti.x_linear_scale)[columns]
+        scales = opti.x_linear_scale.full().ravel()[columns]
         slopes = scipy.sparse.csr_matrix((values * scales, (rows, columns)), jacobian.shape)
         return np.asarray(self._covariance.of(slopes, self._naming) / opti.f_linear_scale)
