@@ -49,7 +49,12 @@ def test_example(script, tmp_path):
         ("troubleshooting.md", [status.value for status in Status]),
         (
             "reference.md",
-            [*casppd.__all__, *control.__all__, *cyipopt.__all__, *(name for name in dir(control.Problem) if name[0] != "_")],
+            [
+                *casppd.__all__,
+                *control.__all__,
+                *cyipopt.__all__,
+                *(name for name in dir(control.Problem) if name[0] != "_"),
+            ],
         ),
     ],
 )
