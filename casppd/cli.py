@@ -75,7 +75,7 @@ def _is_for_ampl(words: list[str]) -> bool:
         return False
     if words[0] in COMMANDS:
         return "-AMPL" in words
-    has_model = words[0].endswith(".nl") or Path(f"{words[0]}.nl").is_file()
+    has_model = words[0].lower().endswith(".nl") or Path(f"{words[0]}.nl").is_file()
     return has_model or words[0] == "--" or any(word.startswith(AMPL_FLAGS) for word in words)
 
 

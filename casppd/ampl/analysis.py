@@ -8,7 +8,7 @@ import contextlib
 import hashlib
 import threading
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -16,8 +16,7 @@ from casppd.ampl.reading import LinearPart, NlModel, as_expressions
 from casppd.arrays import Floats, as_indices
 from casppd.call.caller import Caller
 from casppd.call.options.reading import Options
-from casppd.compilation import load_kernels
-from casppd.derivatives.by_matrices import by_matrices
+from casppd.derivatives.by_matrices import MatrixFunctions, by_matrices
 from casppd.derivatives.by_pattern import PatternFunctions
 from casppd.derivatives.choice import make_functions
 from casppd.derivatives.functions import Functions
@@ -30,6 +29,8 @@ from casppd.solver.state.settings import Settings
 
 MOST_KEPT, MOST_NODES_KEPT = 64, 2_000_000  # the last analysis is kept whatever its size
 STRUCTURAL = (0.0, 1.0, -1.0)  # numbers that stay numbers, as exponents do
+
+Key = tuple[object, ...]
 
 
 class Analysis(NamedTuple):
@@ -80,7 +81,7 @@ def with_parameters(graph: Graph) -> tuple[Graph, Floats]:
     return Graph(op, a, b, value, place[graph.outputs], int(is_input.sum())), graph.value[is_number]
 
 
-def _by_matrices(graph: Graph, settings: Settings) -> Functions | None:
+def _by_matrices(graph: Graph, settings: Settings) -> MatrixFunctions | None:
     if settings.evaluation != "auto":
         return None
     return by_matrices(graph, graph.inputs, settings.hessian_approximation == "exact")
@@ -94,11 +95,12 @@ def _functions(graph: Graph, variables: int, macros: list[Macro], settings: Sett
     return kind(decompose(graph, variables, macros), is_exact)
 
 
-def _key(graph: Graph, variables: int, macros: list[Macro], settings: Settings) -> tuple[object, ...]:
+def _key(structure: list[np.ndarray], variables: int, macros: list[Macro], settings: Settings) -> Key:
     digest = hashlib.blake2b()
-    for part in (graph.op, graph.a, graph.b, graph.value, graph.outputs):
+    for part in structure:
         digest.update(np.ascontiguousarray(part).data)
-    return digest.digest(), len(graph.op), variables, *macros, settings.evaluation, settings.hessian_approximation
+    sizes = tuple(map(len, structure))
+    return digest.digest(), sizes, variables, *macros, settings.evaluation, settings.hessian_approximation
 
 
 class Analyses:
@@ -106,37 +108,54 @@ class Analyses:
 
     def __init__(self, are_kept: bool) -> None:
         self._are_kept = are_kept
-        self._kept: dict[tuple[object, ...], _Kept] = {}  # the least recently used first
+        self._kept: dict[Key, _Kept] = {}  # the least recently used first
         self._lock = threading.Lock()
 
-    def _keep(self, key: tuple[object, ...], entry: _Kept) -> None:
-        kept = self._kept
+    def _is_overfull(self) -> bool:
+        nodes = sum(each.nodes for each in self._kept.values())
+        return len(self._kept) > (MOST_KEPT if nodes <= MOST_NODES_KEPT else 1)
+
+    def _keep(self, key: Key, entry: _Kept) -> None:
         with self._lock:
-            kept[key] = entry
-            while (
-                len(kept) > MOST_KEPT or len(kept) > 1 and sum(each.nodes for each in kept.values()) > MOST_NODES_KEPT
-            ):
-                del kept[next(iter(kept))]
+            self._kept[key] = entry
+            while self._is_overfull():
+                del self._kept[next(iter(self._kept))]
+
+    def _take(self, key: Key) -> Caller | None:
+        with self._lock:
+            entry = self._kept.pop(key, None)
+        return None if entry is None else entry.caller
+
+    def _of_matrices(self, model: NlModel, matrices: MatrixFunctions, options: Options) -> tuple[Key, Analysis]:
+        key = _key(matrices.structure(), matrices.n, [], options.settings)
+        caller = self._take(key)
+        if caller is not None and caller.serves(options, model.is_maximised):
+            cast(MatrixFunctions, caller.engine.functions).take_numbers(matrices)
+        else:
+            caller = Caller(matrices, options, model.is_maximised)
+        return key, Analysis(caller, np.zeros(0))
+
+    def _of_graph(self, model: NlModel, macros: list[Macro], options: Options) -> tuple[Key, Analysis]:
+        variables, settings = model.header.variables, options.settings
+        graph, p = with_parameters(model.graph) if self._are_kept else (model.graph, np.zeros(0))
+        key = _key([graph.op, graph.a, graph.b, graph.value, graph.outputs], variables, macros, settings)
+        caller = self._take(key)
+        functions = _functions(graph, variables, macros, settings) if caller is None else caller.engine.functions
+        if isinstance(functions, _NumberedFunctions):
+            functions.linear_parts = model.linear_parts
+            if functions.has_told_other_slopes():
+                caller = None
+        if caller is None or not caller.serves(options, model.is_maximised):
+            caller = Caller(functions, options, model.is_maximised)
+        return key, Analysis(caller, p)
 
     @contextlib.contextmanager
     def of(self, model: NlModel, macros: list[Macro], options: Options) -> Iterator[Analysis]:
-        load_kernels()
-        graph, variables, settings = model.graph, model.header.variables, options.settings
-        p = np.zeros(0)
-        functions = _by_matrices(graph, settings)  # in which the numbers are the analysis
-        if functions is None and self._are_kept:
-            graph, p = with_parameters(graph)
-        key = _key(graph, variables, macros, settings)
-        with self._lock:
-            kept = self._kept.pop(key, None)
-        if kept is not None:
-            functions = kept.caller.engine.functions
-        functions = functions or _functions(graph, variables, macros, settings)
-        is_reused = kept is not None and kept.caller.serves(options, model.is_maximised)
-        if isinstance(functions, _NumberedFunctions):
-            functions.linear_parts = model.linear_parts
-            is_reused = is_reused and not functions.has_told_other_slopes()
-        caller = kept.caller if kept and is_reused else Caller(functions, options, model.is_maximised)
-        yield Analysis(caller, p)
+        matrices = _by_matrices(model.graph, options.settings)
+        if matrices is None:
+            key, analysis = self._of_graph(model, macros, options)
+        else:
+            key, analysis = self._of_matrices(model, matrices, options)
+        yield analysis
         if self._are_kept:
-            self._keep(key, _Kept(caller, len(graph.op)))
+            self._keep(key, _Kept(analysis.caller, len(model.graph.op)))

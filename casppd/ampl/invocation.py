@@ -89,7 +89,7 @@ def read_invocation(words: list[str], environment: Mapping[str, str]) -> Invocat
     if not words:
         raise BadArgument(f"no model is named.\n{USAGE}")
     stub, *phrases = words
-    model = Path(stub if stub.endswith(".nl") and not Path(f"{stub}.nl").exists() else f"{stub}.nl")
+    model = Path(stub if stub.lower().endswith(".nl") and not Path(f"{stub}.nl").exists() else f"{stub}.nl")
     options = _gathered(phrases, environment)
     own = {name: options.pop(name, default) for name, default in OWN_OPTIONS.items()}
     wanted = _count(own, "wantsol")

@@ -170,6 +170,18 @@ class MatrixFunctions(Functions):
     def parameter_gradient(self) -> Evaluator:
         return Evaluator(functools.partial(self._pull_back, True), [self._whole_gradient[self.n : -1]])
 
+    def structure(self) -> list[np.ndarray]:
+        """All that an engine's analysis rests on, which includes the Jacobian's values."""
+        forms, objective = self._forms, self._objective
+        indices = [forms.start, forms.column, objective.left, objective.right, self._rows]
+        return [*indices, self.hessian_row, self.hessian_column, self.jacobian]
+
+    def take_numbers(self, other: "MatrixFunctions") -> None:
+        """Of a program with the same structure."""
+        self._forms.value[:] = other._forms.value
+        self._objective.weight[:] = other._objective.weight
+        self.hessian[:] = other.hessian
+
     def constant_slopes(self) -> Floats:
         return self.jacobian
 

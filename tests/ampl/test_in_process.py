@@ -129,13 +129,18 @@ def test_the_ordering_sees_the_linear_coefficients_and_is_redone_if_they_change(
     assert found[0] is found[1] is not found[2] and found[0].engine.functions is found[2].engine.functions
 
 
-def test_a_quadratic_program_follows_its_numbers():
+def test_a_quadratic_program_follows_its_numbers_and_keeps_its_ordering_while_its_rows_stay(monkeypatch):
+    layouts, original = [], engine.Layout
+    monkeypatch.setattr(engine, "Layout", lambda *given: layouts.append(1) or original(*given))
     model = circle()
     model.rim.set_value(model.x + model.radius * model.y == 3)
-    for radius, right in ((2.0, [1.6, 0.7]), (3.0, [1.65, 0.45])):
-        model.radius = radius
+    model.weight = pyo.Param(initialize=2.0, mutable=True)
+    model.cost.set_value(model.weight * model.cost.expr)
+    for radius, pull, weight, right in ((2, 2, 2, [1.6, 0.7]), (2, 5, 7, [4, -0.5]), (3, 2, 7, [1.65, 0.45])):
+        model.radius, model.pull, model.weight = radius, pull, weight
         pyo.SolverFactory("casppd").solve(model)
         assert position(model) == pytest.approx(right)
+    assert len(layouts) == 2
 
 
 def test_threads_do_not_share_an_analysis(tmp_path):
