@@ -173,7 +173,7 @@ class MatrixFunctions(Functions):
     def structure(self) -> list[np.ndarray]:
         """All that an engine's analysis rests on, which includes the Jacobian's values."""
         forms, objective = self._forms, self._objective
-        indices = [forms.start, forms.column, objective.left, objective.right, self._rows]
+        indices: list[np.ndarray] = [forms.start, forms.column, objective.left, objective.right, self._rows]
         return [*indices, self.hessian_row, self.hessian_column, self.jacobian]
 
     def take_numbers(self, other: "MatrixFunctions") -> None:

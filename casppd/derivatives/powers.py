@@ -4,8 +4,9 @@ import contextlib
 
 import casadi as ca
 
-from casppd.derivatives.expressions import Expressions
+from casppd.derivatives.expressions import Expressions, expanded
 from casppd.derivatives.reading.instructions import instructions_of
+from casppd.derivatives.reading.survey import expands_faithfully
 from casppd.derivatives.rewriting import Operation, rebuilt
 from casppd.derivatives.scalar.zero_base import safe_power
 
@@ -72,9 +73,17 @@ def _safe_matrix_outputs(function: ca.Function, inputs: list[ca.MX]) -> list[ca.
 
 
 def with_safe_powers(expressions: Expressions) -> Expressions:
+    """They may have other symbols.
+
+    A function that is called is differentiated in all its inputs, and so in a base that is data, where its second
+    derivative can be infinite. So calls that hold such a power are written out if they can be.
+    """
     function = expressions.function()
     if not has_variable_power(function):
         return expressions
+    if any(map(_has_own_power, function.find_functions())) and expands_faithfully(function):
+        expressions = expanded(expressions)
+        function = expressions.function()
     rewrite = _safe_scalar_outputs if isinstance(expressions.x, ca.SX) else _safe_matrix_outputs
     f, g = rewrite(function, [expressions.x, expressions.p])
     return expressions._replace(f=f, g=g)

@@ -105,7 +105,7 @@ class WholeFunctions(Functions):
 
     def _is_constant(self, expression: Any) -> bool:
         """Whether it is the same for every x, without searching the graph where a glance will do."""
-        x, p, _, _ = self._used
+        x, p, _, _ = self._differentiable
         if expression.is_constant():
             return True
         return (isinstance(x, ca.MX) or p.numel() > 0) and not ca.depends_on(expression, x)

@@ -57,8 +57,19 @@ def test_a_fit_with_a_control_group(kind, model, are_parameters, evaluation):
     effects = model(x, p if are_parameters else kind(DOSES))
     solver = ppd({"x": x, "p": p, "f": ca.sumsqr(effects - EFFECTS)}, evaluation=evaluation)
     result = solver(x0=[50, 1, 0.8], p=DOSES, lbx=0.1, ubx=150)
-    assert solver.stats()["success"] and solver.stats()["iter_count"] < 100
+    assert solver.stats()["success"] and solver.stats()["iter_count"] < 40
     np.testing.assert_allclose(flat(result["x"]), [80, 2, 1.4], rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [ca.SX, ca.MX])
+def test_a_call_in_a_model_that_cannot_be_written_out(kind):
+    """The solution is the data's exponent 2.5, at which the power has two finite derivatives in its base."""
+    n, dose = kind.sym("n"), kind.sym("dose")
+    power = ca.Function("power", [n, dose], [dose**n])
+    x, grid = ca.MX.sym("x"), np.linspace(0, 9, 9)
+    effects = power(ca.interpolant("same", "bspline", [grid], grid)(x), ca.DM(DOSES[:5]).T).T
+    solver = ppd({"x": x, "f": ca.sumsqr(effects - DOSES[:5] ** 2.5)}, evaluation="casadi")
+    assert float(solver(x0=3, lbx=2.1, ubx=4)["x"]) == pytest.approx(2.5) and solver.stats()["success"]
 
 
 def test_a_power_is_no_kink():
