@@ -173,17 +173,18 @@ def note_failure(name: str | None, cause: str) -> None:
             path.write_text(cause, "utf-8") if cause else path.unlink()
 
 
-def _last_heartbeat(path: Path) -> bytes:
+def _last_heartbeat(path: Path) -> int | None:
+    """The file's time. Its content would not do, since a file is empty for a moment whenever it is rewritten."""
     try:
-        return path.read_bytes()
+        return path.stat().st_mtime_ns
     except OSError:
-        return b""
+        return None
 
 
 def _beat(path: Path, has_ended: threading.Event) -> None:
     while not has_ended.wait(HEARTBEAT_SECONDS):
         with contextlib.suppress(OSError):
-            path.write_text(str(time.time()))
+            path.touch()
 
 
 def _wait_for(lock: Any, heartbeat: Path) -> None:
