@@ -1,12 +1,10 @@
 """Finding the powers whose exponent varies in CasADi's graphs, and making them safe at the base zero."""
 
-import contextlib
-
 import casadi as ca
 
 from casppd.derivatives.expressions import Expressions, expanded
 from casppd.derivatives.reading.instructions import instructions_of
-from casppd.derivatives.reading.survey import expands_faithfully
+from casppd.derivatives.reading.survey import expands_faithfully, hides_derivatives
 from casppd.derivatives.rewriting import Operation, rebuilt
 from casppd.derivatives.scalar.zero_base import safe_power
 
@@ -36,17 +34,31 @@ def _safe_scalar_outputs(function: ca.Function, inputs: list[ca.SX]) -> list[ca.
     return [rebuilt(ca.Function("output", own, [result]), inputs, _scalar_rule) for result in results]
 
 
+def _expansion_keeps_derivatives(function: ca.Function) -> bool:
+    return expands_faithfully(function) and not any(map(hides_derivatives, (function, *function.find_functions())))
+
+
+def _calls_a_variable_power(function: ca.Function) -> bool:
+    return any(map(_has_own_power, function.find_functions()))
+
+
 def _safe_callee(function: ca.Function) -> ca.Function | None:
-    """None if it has no such power, or none that can be reached, as inside an integrator."""
-    if not has_variable_power(function):
+    """None if it has no such power, or none that can be reached, as in an integrator or under the user's Jacobian."""
+    if not has_variable_power(function) or hides_derivatives(function):
         return None
     if function.is_a("MXFunction"):
         inputs = function.mx_in()
         return ca.Function(function.name(), inputs, _safe_matrix_outputs(function, inputs))
-    with contextlib.suppress(RuntimeError):
-        inputs = function.sx_in()
-        return ca.Function(function.name(), inputs, _safe_scalar_outputs(function.wrap().expand(), inputs))
-    return None
+    if not _expansion_keeps_derivatives(function):
+        return None
+    try:
+        expansion = function.wrap().expand()
+    except RuntimeError:
+        return None
+    if not _has_own_power(expansion):
+        return None
+    inputs = expansion.sx_in()
+    return ca.Function(function.name(), inputs, _safe_scalar_outputs(expansion, inputs))
 
 
 def _safe_matrix_outputs(function: ca.Function, inputs: list[ca.MX]) -> list[ca.MX]:
@@ -81,9 +93,10 @@ def with_safe_powers(expressions: Expressions) -> Expressions:
     function = expressions.function()
     if not has_variable_power(function):
         return expressions
-    if any(map(_has_own_power, function.find_functions())) and expands_faithfully(function):
-        expressions = expanded(expressions)
-        function = expressions.function()
+    if _calls_a_variable_power(function) and _expansion_keeps_derivatives(function):
+        expansion = expanded(expressions)
+        if not _calls_a_variable_power(expansion.function()):
+            expressions, function = expansion, expansion.function()
     rewrite = _safe_scalar_outputs if isinstance(expressions.x, ca.SX) else _safe_matrix_outputs
     f, g = rewrite(function, [expressions.x, expressions.p])
     return expressions._replace(f=f, g=g)

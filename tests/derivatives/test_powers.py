@@ -72,6 +72,48 @@ def test_a_call_in_a_model_that_cannot_be_written_out(kind):
     assert float(solver(x0=3, lbx=2.1, ubx=4)["x"]) == pytest.approx(2.5) and solver.stats()["success"]
 
 
+def frozen_exponent(kind):
+    base, exponent = kind.sym("base"), kind.sym("exponent")
+    return ca.Function("power", [base, exponent], [base**exponent], {"is_diff_in": [True, False]})
+
+
+def frozen_by_another_call(kind):
+    base, exponent = kind.sym("base"), kind.sym("exponent")
+    power = ca.Function("power", [base, exponent], [base**exponent])
+    frozen = ca.Function("frozen", [exponent], [exponent], {"is_diff_in": [False]})
+    return lambda a, n: power(a, frozen(n))
+
+
+def frozen_in_a_map(kind):
+    return lambda a, n: ca.sum2(frozen_exponent(kind).map(2)(a, n)) / 2
+
+
+def frozen_by_a_jacobian(kind):
+    base, exponent, out = kind.sym("base"), kind.sym("exponent"), kind.sym("out")
+    slopes = [exponent * base ** (exponent - 1), kind(1, 1)]
+    names = ["a", "n", "out_y"], ["jac_y_a", "jac_y_n"]
+    jacobian = ca.Function("jac_power", [base, exponent, out], slopes, *names)
+    options = {"custom_jacobian": jacobian, "jac_penalty": 0, "never_inline": True}
+    return ca.Function("power", [base, exponent], [base**exponent], ["a", "n"], ["y"], options)
+
+
+@pytest.mark.parametrize("kind", [ca.SX, ca.MX])
+@pytest.mark.parametrize("made", [frozen_exponent, frozen_by_another_call, frozen_in_a_map, frozen_by_a_jacobian])
+def test_a_call_keeps_the_derivatives_that_the_user_chose(made, kind):
+    """If the power does not pull at its exponent, that is 2, and so the base is 2 as well."""
+    x = ca.MX.sym("x", 2)
+    solver = ppd({"x": x, "f": made(kind)(x[0], x[1]) - 4 * x[0] + (x[1] - 2) ** 2})
+    np.testing.assert_allclose(flat(solver(x0=[1.5, 2.2], lbx=0.1, ubx=5)["x"]), [2, 2], rtol=1e-6)
+
+
+def test_a_power_inside_an_integrator():
+    """With the exponent 2, the state falls from 2 to 2/3."""
+    y, n, x = ca.SX.sym("y"), ca.SX.sym("n"), ca.MX.sym("x")
+    decay = ca.integrator("decay", "rk", {"x": y, "p": n, "ode": -(y**n)}, 0, 1)
+    solver = ppd({"x": x, "f": (decay(x0=2, p=x)["xf"] - 2 / 3) ** 2})
+    assert float(solver(x0=1.5, lbx=1.1, ubx=4)["x"]) == pytest.approx(2, rel=1e-4)
+
+
 def test_a_power_is_no_kink():
     x = ca.SX.sym("x", 3)
     solver = ppd({"x": x, "f": ca.sumsqr(hill(x, ca.SX(DOSES)) - EFFECTS)}, evaluation="patterns", max_iter=1)
