@@ -4,7 +4,7 @@ import casadi as ca
 
 from casppd.derivatives.expressions import Expressions, expanded
 from casppd.derivatives.reading.instructions import instructions_of
-from casppd.derivatives.reading.survey import expands_faithfully, hides_derivatives
+from casppd.derivatives.reading.survey import called_functions, expands_faithfully, hides_derivatives
 from casppd.derivatives.rewriting import Operation, rebuilt
 from casppd.derivatives.scalar.zero_base import safe_power
 
@@ -21,7 +21,7 @@ def _is_variable_power(node: ca.MX) -> bool:
 
 
 def has_variable_power(function: ca.Function) -> bool:
-    return any(map(_has_own_power, (function, *function.find_functions())))
+    return any(map(_has_own_power, (function, *called_functions(function))))
 
 
 def _scalar_rule(operation: Operation) -> ca.SX | None:
@@ -35,11 +35,11 @@ def _safe_scalar_outputs(function: ca.Function, inputs: list[ca.SX]) -> list[ca.
 
 
 def _expansion_keeps_derivatives(function: ca.Function) -> bool:
-    return expands_faithfully(function) and not any(map(hides_derivatives, (function, *function.find_functions())))
+    return expands_faithfully(function) and not any(map(hides_derivatives, (function, *called_functions(function))))
 
 
 def _calls_a_variable_power(function: ca.Function) -> bool:
-    return any(map(_has_own_power, function.find_functions()))
+    return any(map(_has_own_power, called_functions(function)))
 
 
 def _safe_callee(function: ca.Function) -> ca.Function | None:

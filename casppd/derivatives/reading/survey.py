@@ -32,6 +32,15 @@ _MOVES = {
 }  # fmt: skip
 
 
+def called_functions(function: ca.Function) -> list[ca.Function]:
+    """At any depth. CasADi 3.7 does not look into a map by itself."""
+    found = {hash(callee): callee for callee in function.find_functions()}
+    for part in (function, *found.values()):
+        if part.class_name() in MAPS and hash(mapped := part.info()["f"]) not in found:
+            found |= {hash(callee): callee for callee in (mapped, *called_functions(mapped))}
+    return list(found.values())
+
+
 def hides_derivatives(function: ca.Function) -> bool:
     """Whether it has its own Jacobian, or parts that are not to be differentiated; expanding forgets both."""
     if not (all(function.is_diff_in()) and all(function.is_diff_out())):
@@ -48,7 +57,7 @@ def _has_fragile_node(function: ca.Function) -> bool:
 
 
 def expands_faithfully(function: ca.Function) -> bool:
-    return not any(map(_has_fragile_node, (function, *function.find_functions())))
+    return not any(map(_has_fragile_node, (function, *called_functions(function))))
 
 
 def is_faithful(expansion: ca.Function, function: ca.Function) -> bool:
