@@ -3,8 +3,9 @@
 import casadi as ca
 
 from casppd.derivatives.expressions import Expressions, expanded
+from casppd.derivatives.reading.calls import called_functions, parts_of
 from casppd.derivatives.reading.instructions import instructions_of
-from casppd.derivatives.reading.survey import called_functions, expands_faithfully, hides_derivatives
+from casppd.derivatives.reading.survey import expands_faithfully, hides_derivatives
 from casppd.derivatives.rewriting import Operation, rebuilt
 from casppd.derivatives.scalar.zero_base import safe_power
 
@@ -21,7 +22,7 @@ def _is_variable_power(node: ca.MX) -> bool:
 
 
 def has_variable_power(function: ca.Function) -> bool:
-    return any(map(_has_own_power, (function, *called_functions(function))))
+    return any(map(_has_own_power, parts_of(function)))
 
 
 def _scalar_rule(operation: Operation) -> ca.SX | None:
@@ -35,7 +36,7 @@ def _safe_scalar_outputs(function: ca.Function, inputs: list[ca.SX]) -> list[ca.
 
 
 def _expansion_keeps_derivatives(function: ca.Function) -> bool:
-    return expands_faithfully(function) and not any(map(hides_derivatives, (function, *called_functions(function))))
+    return expands_faithfully(function) and not any(map(hides_derivatives, parts_of(function)))
 
 
 def _calls_a_variable_power(function: ca.Function) -> bool:
@@ -55,7 +56,7 @@ def _safe_callee(function: ca.Function) -> ca.Function | None:
         expansion = function.wrap().expand()
     except RuntimeError:
         return None
-    if not _has_own_power(expansion):
+    if not _has_own_power(expansion):  # it is still inside a call
         return None
     inputs = expansion.sx_in()
     return ca.Function(function.name(), inputs, _safe_scalar_outputs(expansion, inputs))
@@ -85,7 +86,7 @@ def _safe_matrix_outputs(function: ca.Function, inputs: list[ca.MX]) -> list[ca.
 
 
 def with_safe_powers(expressions: Expressions) -> Expressions:
-    """They may have other symbols.
+    """The same problem with safe powers. If it had to be expanded, its x and p are new SX symbols.
 
     A function that is called is differentiated in all its inputs, and so in a base that is data, where its second
     derivative can be infinite. So calls that hold such a power are written out if they can be.
@@ -95,8 +96,10 @@ def with_safe_powers(expressions: Expressions) -> Expressions:
         return expressions
     if _calls_a_variable_power(function) and _expansion_keeps_derivatives(function):
         expansion = expanded(expressions)
-        if not _calls_a_variable_power(expansion.function()):
-            expressions, function = expansion, expansion.function()
+        written_out = expansion.function()
+        if not _calls_a_variable_power(written_out):
+            expressions = expansion
+            function = written_out
     rewrite = _safe_scalar_outputs if isinstance(expressions.x, ca.SX) else _safe_matrix_outputs
     f, g = rewrite(function, [expressions.x, expressions.p])
     return expressions._replace(f=f, g=g)

@@ -100,7 +100,7 @@ def frozen_by_a_jacobian(kind):
 @pytest.mark.parametrize("kind", [ca.SX, ca.MX])
 @pytest.mark.parametrize("made", [frozen_exponent, frozen_by_another_call, frozen_in_a_map, frozen_by_a_jacobian])
 def test_a_call_keeps_the_derivatives_that_the_user_chose(made, kind):
-    """If the power does not pull at its exponent, that is 2, and so the base is 2 as well."""
+    """Without the power's derivative in it, the exponent goes to 2. Then a**2 - 4*a is least at a = 2."""
     x = ca.MX.sym("x", 2)
     solver = ppd({"x": x, "f": made(kind)(x[0], x[1]) - 4 * x[0] + (x[1] - 2) ** 2})
     np.testing.assert_allclose(flat(solver(x0=[1.5, 2.2], lbx=0.1, ubx=5)["x"]), [2, 2], rtol=1e-6)

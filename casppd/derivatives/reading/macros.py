@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import casadi as ca
 import numpy as np
 
+from casppd.derivatives.reading.calls import parts_of
 from casppd.derivatives.scalar import operations as ops
 from casppd.derivatives.scalar.graph import Graph
 from casppd.derivatives.scalar.zero_base import safe_power
@@ -110,7 +111,7 @@ class Opaque:
 
     @functools.cached_property
     def is_worth_threads(self) -> bool:
-        kinds = {part.class_name() for part in (self.function, *self.function.find_functions())}
+        kinds = {part.class_name() for part in parts_of(self.function)}
         return not kinds.isdisjoint(_SOLVERS) and kinds.isdisjoint(_FOREIGN)
 
     def apply(self, builder: Builder, arguments: list[Any]) -> list[Any]:

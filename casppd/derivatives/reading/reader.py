@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Integers
+from casppd.derivatives.reading.calls import MAPS
 from casppd.derivatives.reading.macros import (
     Determinant,
     Extreme,
@@ -22,7 +23,6 @@ from casppd.derivatives.reading.matrices import Matrices
 from casppd.derivatives.reading.survey import (
     EXTREMES,
     JOINS,
-    MAPS,
     NORMS,
     SPLITS,
     VIEWS,

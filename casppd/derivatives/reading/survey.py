@@ -6,6 +6,7 @@ import random
 import casadi as ca
 import numpy as np
 
+from casppd.derivatives.reading.calls import MAPS, parts_of
 from casppd.derivatives.reading.instructions import instructions_of
 from casppd.derivatives.reading.matrices import product_size
 from casppd.derivatives.reading.tables import decode
@@ -15,7 +16,6 @@ SAMPLES = 200  # nodes whose size stands for that of all
 # CasADi expands a scalar operation, and we read it, in this share of the time in which we walk one MX node.
 EXPANSION_COST = 0.1
 
-MAPS = ("Map", "ThreadMap", "OmpMap")
 SPLITS = (ca.OP_VERTSPLIT, ca.OP_HORZSPLIT, ca.OP_DIAGSPLIT)
 JOINS = (ca.OP_VERTCAT, ca.OP_HORZCAT, ca.OP_DIAGCAT)
 VIEWS = (ca.OP_RESHAPE, ca.OP_SPARSITY_CAST, ca.OP_LIFT)
@@ -30,15 +30,6 @@ _MOVES = {
     ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST, ca.OP_GETNONZEROS, ca.OP_SETNONZEROS, ca.OP_ADDNONZEROS, ca.OP_TRANSPOSE,
     ca.OP_PROJECT, ca.OP_HORZREPMAT, ca.OP_HORZREPSUM, ca.OP_DOT, *SPLITS, *JOINS, *VIEWS, *NORMS,
 }  # fmt: skip
-
-
-def called_functions(function: ca.Function) -> list[ca.Function]:
-    """At any depth. CasADi 3.7 does not look into a map by itself."""
-    found = {hash(callee): callee for callee in function.find_functions()}
-    for part in (function, *found.values()):
-        if part.class_name() in MAPS and hash(mapped := part.info()["f"]) not in found:
-            found |= {hash(callee): callee for callee in (mapped, *called_functions(mapped))}
-    return list(found.values())
 
 
 def hides_derivatives(function: ca.Function) -> bool:
@@ -57,7 +48,7 @@ def _has_fragile_node(function: ca.Function) -> bool:
 
 
 def expands_faithfully(function: ca.Function) -> bool:
-    return not any(map(_has_fragile_node, (function, *called_functions(function))))
+    return not any(map(_has_fragile_node, parts_of(function)))
 
 
 def is_faithful(expansion: ca.Function, function: ca.Function) -> bool:

@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats
+from casppd.derivatives.reading.calls import parts_of
 from casppd.derivatives.reading.macros import Builder
 from casppd.derivatives.scalar import operations as ops
 
@@ -138,7 +139,7 @@ def read_table(function: ca.Function, is_linear: bool) -> Table | None:
 
 def has_linear_spline(function: ca.Function) -> bool:
     """Whether it holds a B-spline of degree 1, on whose second derivative CasADi corrupts its heap."""
-    for part in (function, *function.find_functions()):
+    for part in parts_of(function):
         is_graph = part.class_name() == "MXFunction"
         if (
             part.class_name() == "BSplineInterpolant"

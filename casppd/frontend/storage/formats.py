@@ -14,6 +14,7 @@ import casadi as ca
 
 from casppd.call.options.reading import DERIVATIVES, SOLVER_NAME, split_group
 from casppd.derivatives.expressions import read_expressions
+from casppd.derivatives.reading.calls import parts_of
 from casppd.frontend.calling.runner import Runner
 
 SOLVER_VERSION, FUNCTION_VERSION = 2, 1
@@ -21,8 +22,7 @@ FUNCTION_OPTIONS = (*DERIVATIVES, "iteration_callback")
 
 
 def serialise(function: ca.Function, what: str) -> str:
-    parts = [function, *function.find_functions()]
-    if any(part.class_name() == "CallbackInternal" for part in parts):
+    if any(part.class_name() == "CallbackInternal" for part in parts_of(function)):
         raise pickle.PicklingError(f"This casppd solver cannot be pickled: {what} is or contains a Python Callback")
     return str(function.serialize())
 
