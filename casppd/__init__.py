@@ -11,17 +11,19 @@ from casppd.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from casppd.callbacks.minimize import minimize
+    from casppd.exporting.function import export
     from casppd.frontend.many import solve_many
     from casppd.frontend.nlpsol import nlpsol
     from casppd.frontend.opti.opti import Opti, solve
     from casppd.frontend.psd import project_psd
     from casppd.redirection import redirect
 
-__all__ = ["Opti", "minimize", "nlpsol", "project_psd", "redirect", "solve", "solve_many"]
+__all__ = ["Opti", "export", "minimize", "nlpsol", "project_psd", "redirect", "solve", "solve_many"]
 
 # Each name is imported on first use, so that the command can tell its version at once.
 _HOMES = {
     "Opti": "frontend.opti.opti",
+    "export": "exporting.function",
     "minimize": "callbacks.minimize",
     "nlpsol": "frontend.nlpsol",
     "project_psd": "frontend.psd",

@@ -42,7 +42,7 @@ def _check_signature(name: str, function: ca.Function, inputs: int, outputs: int
         raise BadProblem(f"the last output of option {name} must have shape {shape}, but has {found}")
 
 
-def _select_rows(g: Any, rows: Integers) -> Any:
+def select_rows(g: Any, rows: Integers) -> Any:
     """g[rows], leaving out the parts of an MX concatenation that are not needed, and so not evaluated."""
     if isinstance(g, ca.SX) or not g.is_op(ca.OP_VERTCAT):
         return g[rows.tolist()]
@@ -56,7 +56,7 @@ def _select_rows(g: Any, rows: Integers) -> Any:
 
 def affine_rows(x: Any, p: Any, g: Any, rows: Integers) -> Integers:
     """Those of the rows that are affine. A constant derivative would not show it, as that of x + floor(x) is."""
-    return rows[degrees_of(x, p, _select_rows(g, rows)) <= AFFINE] if len(rows) else rows
+    return rows[degrees_of(x, p, select_rows(g, rows)) <= AFFINE] if len(rows) else rows
 
 
 class WholeFunctions(Functions):
@@ -184,7 +184,7 @@ class WholeFunctions(Functions):
         rows = affine_rows(x, p, g, self._single_entry_rows())
         if not len(rows):
             return rows, None
-        values = _select_rows(g, rows)
+        values = select_rows(g, rows)
         slopes = ca.densify(ca.jtimes(values, x, type(x).ones(x.shape)))
         return rows, evaluator_of(ca.Function("nlp_bounds", [x, p], [values, slopes]), [self.x, self.p])
 

@@ -14,17 +14,17 @@ class OptiFunction(Unsaveable):
 
     def __init__(self, name: str, solver: Solver, before: ca.Function, after: ca.Function, details: list[Any]) -> None:
         """`details` are the names of the inputs and outputs, and the options, as far as they were given."""
-        self._name, self._solver, self._parts, self._details = name, solver, (before, after), details
+        self._name, self.solver, self.parts, self._details = name, solver, (before, after), details
         inputs = [ca.MX.sym(f"i{k}", before.sparsity_in(k)) for k in range(before.n_in())]
         result = solver.call(dict(zip(before.name_out(), before.call(inputs, True, False), strict=True)))
         outputs = after.call([*inputs, ca.MX(result["x"]), ca.MX(result["lam_g"])], True, False)
         super().__init__(name, inputs, outputs, *details)
 
     def stats(self, memory: int = 0) -> dict[str, Any]:
-        return self._solver.stats()
+        return self.solver.stats()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return load_function, (storage.pack_function(self._name, self._solver.stored(), self._parts, self._details),)
+        return load_function, (storage.pack_function(self._name, self.solver.stored(), self.parts, self._details),)
 
 
 def load_function(state: dict[str, Any]) -> OptiFunction:

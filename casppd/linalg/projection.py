@@ -17,7 +17,7 @@ LARGEST_EXACT_BLOCK = 32
 LARGEST_OVERLAPPING_BLOCK = 16
 
 
-class _Blocks(NamedTuple):
+class Blocks(NamedTuple):
     size: Indices
     slot: Indices  # of each block's lower triangle, row by row, in the projected matrix
     share: Floats  # the part of that entry which falls to this block
@@ -70,7 +70,7 @@ def _cover(order: Indices, starts: Integers, neighbour: Indices, state: IntegerT
 
 @subroutine
 def _add_correction(
-    blocks: _Blocks, values: Floats, out: Floats, block: FloatTable, vectors: FloatTable, work: FloatTable
+    blocks: Blocks, values: Floats, out: Floats, block: FloatTable, vectors: FloatTable, work: FloatTable
 ) -> None:
     start, eigenvalue = 0, work[0]
     for size in blocks.size:
@@ -157,7 +157,7 @@ class Projection:
     """
 
     rows: Indices
-    _blocks: _Blocks
+    blocks: Blocks
     _block: FloatTable
     _vectors: FloatTable
     _work: FloatTable
@@ -170,11 +170,11 @@ class Projection:
         _list_entries(block, node, sizes, own)
         given = np.minimum(rows, columns), np.maximum(rows, columns)
         (self.rows, self.columns), (slot, self.slots) = merge([own, given], n)
-        self._blocks = _Blocks(sizes[:count], slot, 1.0 / np.bincount(slot).take(slot))
+        self.blocks = Blocks(sizes[:count], slot, 1.0 / np.bincount(slot).take(slot))
         self._block, self._vectors, self._work = np.zeros((3, LARGEST_EXACT_BLOCK, LARGEST_EXACT_BLOCK))
 
     @kernel
     def correction(self, values: Floats, out: Floats) -> None:
         """out = P(H) - H, which is positive semidefinite too. Both have the projected pattern."""
         fill(out, 0.0)
-        _add_correction(self._blocks, values, out, self._block, self._vectors, self._work)
+        _add_correction(self.blocks, values, out, self._block, self._vectors, self._work)

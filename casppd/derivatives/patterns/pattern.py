@@ -65,9 +65,9 @@ class Pattern:
 
         kind = ca.MX if self.opaque else ca.SX
         blocks = (self.variables, self.parameters, self.constants, self.rows)
-        self._inputs = [kind.sym(name, len(block)) for name, block in zip("vpcw", blocks, strict=True)]
-        self._all_inputs = ca.vertcat(*self._inputs)
-        variables, parameters, constants = (iter(ca.vertsplit(symbols)) for symbols in self._inputs[:3])
+        self.inputs = [kind.sym(name, len(block)) for name, block in zip("vpcw", blocks, strict=True)]
+        self._all_inputs = ca.vertcat(*self.inputs)
+        variables, parameters, constants = (iter(ca.vertsplit(symbols)) for symbols in self.inputs[:3])
         leaves = [
             next(variables) if op == ops.INPUT else next(parameters) if op == ops.PARAMETER
             else next(constants) if varies else kind(value)
@@ -75,8 +75,8 @@ class Pattern:
             if op != ops.OUTPUT
         ]  # fmt: skip
         builder = PatternBuilder(kind, macros, tables)
-        self._outputs, self._frozen = ca.vertcat(*builder.replay(code, leaves)), builder.frozen
-        self._expressions: dict[int, Any] = {VALUES: ca.densify(self._outputs)}
+        self.outputs, self.frozen = ca.vertcat(*builder.replay(code, leaves)), builder.frozen
+        self._expressions: dict[int, Any] = {VALUES: ca.densify(self.outputs)}
         self._graphs: dict[int, Graph] = {}
 
     @functools.cached_property
@@ -84,16 +84,16 @@ class Pattern:
         """Of the weighted outputs, if all copies have the same variables, and these are many."""
         if self.opaque or min(len(self.variables), self.copies) < LEAST_FOR_SQUARES or not self.shares(HESSIAN):
             return None
-        variables, _, _, weights = self._inputs
-        found = _split_squares(ca.densify(ca.dot(weights, self._outputs)), variables)
+        variables, _, _, weights = self.inputs
+        found = _split_squares(ca.densify(ca.dot(weights, self.outputs)), variables)
         return found if found.residuals.numel() else None
 
     def _hessian(self) -> Any:
-        variables, _, _, weights = self._inputs
+        variables, _, _, weights = self.inputs
         if self.opaque and has_linear_spline(self.opaque.function):
             raise RuntimeError("CasADi would crash")
         if self.squares is None:
-            return ca.triu(ca.hessian(ca.dot(weights, self._outputs), variables)[0])
+            return ca.triu(ca.hessian(ca.dot(weights, self.outputs), variables)[0])
         residuals, their_weights, rest = self.squares
         factors = ca.SX.sym("factors", residuals.numel())
         second_order = ca.triu(ca.hessian(ca.dot(factors, residuals) + rest, variables)[0])
@@ -101,9 +101,9 @@ class Pattern:
 
     def expression(self, what: int) -> Any:
         if what not in self._expressions:
-            variables, parameters, _, weights = self._inputs
+            variables, parameters, _, weights = self.inputs
             if what == JACOBIAN:
-                derivative = ca.jacobian(self._outputs, variables)
+                derivative = ca.jacobian(self.outputs, variables)
             elif what == HESSIAN:
                 derivative = self._hessian()
             elif what == SLOPES_OF_SQUARES:
@@ -111,7 +111,7 @@ class Pattern:
                 slopes = ca.jacobian(self.squares.residuals, variables)
                 derivative = ca.densify(ca.horzcat(slopes, 2 * self.squares.weights))
             else:
-                derivative = ca.densify(ca.gradient(ca.dot(weights, self._outputs), parameters))
+                derivative = ca.densify(ca.gradient(ca.dot(weights, self.outputs), parameters))
             self._expressions[what] = derivative
         return self._expressions[what]
 
@@ -137,8 +137,8 @@ class Pattern:
         """For the lanes. The frozen symbols become nodes again."""
         if what not in self._graphs:
             inputs, count = self._all_inputs, self.expression(what).nnz()
-            if self._frozen:
-                symbols, operations, operands, places = zip(*self._frozen, strict=True)
+            if self.frozen:
+                symbols, operations, operands, places = zip(*self.frozen, strict=True)
                 function = readable(
                     "piece", [inputs, ca.vertcat(*symbols)], [self.expression(what), ca.vertcat(*operands)]
                 )
@@ -146,7 +146,7 @@ class Pattern:
                 function = readable("piece", [inputs], [self.expression(what)])
             writer = Writer(function.nnz_in())
             nodes = read_tape(function, writer)
-            if self._frozen:
+            if self.frozen:
                 writer.define(np.arange(len(symbols)) + inputs.numel(), nodes[count:], np.array(operations), places)
             self._graphs[what] = tidy(writer.finish(nodes[:count])._replace(inputs=inputs.numel()), share=True)
         return self._graphs[what]

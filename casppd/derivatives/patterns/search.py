@@ -51,7 +51,7 @@ def _losses(found: Cut, macros: list[Macro]) -> list[float]:
     return losses
 
 
-def _coarsest_cut(graph: Graph, variables: int, macros: list[Macro]) -> tuple[Cut, Indices]:
+def _coarsest_cut(graph: Graph, variables: int, macros: list[Macro], counts_set_up: bool) -> tuple[Cut, Indices]:
     nodes = describe(graph, variables, [isinstance(macro, Opaque) for macro in macros])
     for finer in (AT_HUBS, AT_SHARED_NODES, AT_EVERY_NODE, None):
         found = cut(graph, nodes)
@@ -59,7 +59,7 @@ def _coarsest_cut(graph: Graph, variables: int, macros: list[Macro]) -> tuple[Cu
             np.maximum(nodes.grain, finer or AT_EVERY_NODE, out=nodes.grain)
             continue
         losses = np.array(_losses(found, macros))
-        if finer is None or losses.sum() <= RECUT_COST + RECUT_COST_PER_NODE * len(graph.op):
+        if finer is None or not counts_set_up or losses.sum() <= RECUT_COST + RECUT_COST_PER_NODE * len(graph.op):
             break
         inside = (found.piece_of != UNSEEN).nonzero()[0]
         nodes.grain[inside[(losses > 0.0)[found.pieces.group][found.piece_of[inside]]]] = finer
@@ -68,8 +68,10 @@ def _coarsest_cut(graph: Graph, variables: int, macros: list[Macro]) -> tuple[Cu
     return found, np.stack((nodes.level[found.lifted], nodes.traits[found.lifted] & VARIES))
 
 
-def decompose(graph: Graph, variables: int, macros: list[Macro]) -> Decomposition:
-    (lifted, linear, codes, pieces, column), (lifted_levels, varies) = _coarsest_cut(graph, variables, macros)
+def decompose(graph: Graph, variables: int, macros: list[Macro], counts_set_up: bool = True) -> Decomposition:
+    """Unless it `counts_set_up`, pieces stay whole however long it takes to differentiate them."""
+    found, (lifted_levels, varies) = _coarsest_cut(graph, variables, macros, counts_set_up)
+    lifted, linear, codes, pieces, column = found
     first_lifted = graph.inputs + len(graph.outputs)
     one = first_lifted + len(lifted)
     column.fill(one)
