@@ -17,6 +17,7 @@ MOST_COEFFICIENTS = 1024  # of one cell
 PROBES = (0.0, 0.31, 0.77, 1.0, -0.1, 1.1)  # shares of each axis at which our reading must agree with CasADi
 AGREEMENT = 1e-10
 _DEGREE = "BSplineCommon::degree"
+_COEFFICIENTS = "BSpline::coeffs"
 _FIELD_TYPES = {ord("d"): "<f8", ord("J"): "<i8"}
 
 
@@ -124,7 +125,9 @@ def read_table(function: ca.Function, is_linear: bool) -> Table | None:
             coefficients = _field(stored, "Interpolant::values")
         else:
             knots = np.split(_field(stored, "BSplineCommon::knots"), _field(stored, "BSplineCommon::offset")[1:-1])
-            degrees, coefficients = _field(stored, _DEGREE).tolist(), _field(stored, "BSpline::coeffs")
+            degrees = _field(stored, _DEGREE).tolist()
+            # The derivatives that CasADi has formed of a spline are stored between its degrees and its coefficients.
+            coefficients = _field(stored[stored.rindex(_COEFFICIENTS.encode()) :], _COEFFICIENTS)
     except (ValueError, KeyError):
         return None
     table = Table(knots, degrees, coefficients, is_linear)
@@ -137,16 +140,20 @@ def read_table(function: ca.Function, is_linear: bool) -> Table | None:
     )
 
 
+def _splines_of(part: ca.Function) -> list[ca.Function]:
+    """Those that it has itself, each as a function of its own."""
+    if part.class_name() == "BSplineInterpolant":
+        return [part]
+    splines = []
+    for k in range(part.n_instructions() if part.class_name() == "MXFunction" else 0):
+        if part.instruction_id(k) == ca.OP_BSPLINE:
+            node = part.instruction_MX(k)
+            symbols = [ca.MX.sym("operand", node.dep(j).sparsity()) for j in range(node.n_dep())]
+            splines.append(ca.Function("spline", symbols, node.eval_mx(symbols)))
+    return splines
+
+
 def has_linear_spline(function: ca.Function) -> bool:
     """Whether it holds a B-spline of degree 1, on whose second derivative CasADi corrupts its heap."""
-    for part in parts_of(function):
-        is_graph = part.class_name() == "MXFunction"
-        if (
-            part.class_name() == "BSplineInterpolant"
-            or is_graph
-            and ca.OP_BSPLINE in map(part.instruction_id, range(part.n_instructions()))
-        ):
-            _, *splines = decode(part.serialize({"debug": True})).split(_DEGREE.encode())
-            if any(_field(_DEGREE.encode() + rest, _DEGREE).min() <= 1 for rest in splines):
-                return True
-    return False
+    splines = (spline for part in parts_of(function) for spline in _splines_of(part))
+    return any(_field(decode(spline.serialize({"debug": True})), _DEGREE).min() <= 1 for spline in splines)

@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 
 from casppd.derivatives.reading.calls import called_functions
-from casppd.derivatives.reading.tables import has_linear_spline
+from casppd.derivatives.reading.tables import has_linear_spline, read_table
 
 
 def calling_in_a_map(name, callee):
@@ -23,3 +23,12 @@ def test_a_linear_spline_in_a_map():
     grid = np.linspace(0, 1, 5)
     table = ca.interpolant("table", "bspline", [grid], grid**2, {"degree": [1]})
     assert has_linear_spline(calling_in_a_map("outer", table))
+
+
+def test_spline_is_read_alike_after_casadi_has_differentiated_it():
+    grid = np.linspace(0.0, 3.0, 8)
+    table = ca.interpolant("table", "bspline", [grid], grid**3)
+    x = ca.MX.sym("x")
+    ca.hessian(table(x), x)
+    assert not has_linear_spline(ca.Function("outer", [x], [table(x)]))
+    assert read_table(table, is_linear=False).agrees_with(table)
