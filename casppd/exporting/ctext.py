@@ -4,7 +4,7 @@ import math
 import re
 import string
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from importlib import resources
 from typing import Any
 
@@ -27,7 +27,7 @@ RESERVED = frozenset(_RESERVED_WORDS.split())
 def number(value: float) -> str:
     if math.isinf(value):
         return "INFINITY" if value > 0.0 else "-INFINITY"
-    return "NAN" if math.isnan(value) else repr(value)
+    return "NAN" if math.isnan(value) else repr(float(value))
 
 
 def literal(text: str) -> str:
@@ -71,6 +71,7 @@ class Tables:
         self.largest_index = 0
         self._definitions: list[str] = []
         self._names: dict[tuple[str, str], str] = {}
+        self._kinds: dict[str, str] = {}
 
     def define(self, text: str) -> None:
         self._definitions.append(text)
@@ -80,12 +81,15 @@ class Tables:
         listed = ", ".join(entries) or "0"  # C has no empty arrays
         if (kind, listed) not in self._names:
             self._names[kind, listed] = name
-            lines = textwrap.fill(listed, WIDTH, initial_indent=INDENT, subsequent_indent=INDENT, break_on_hyphens=False)
+            self._kinds[name] = kind
+            lines = textwrap.fill(
+                listed, WIDTH, initial_indent=INDENT, subsequent_indent=INDENT, break_on_hyphens=False
+            )
             self.define(f"static const {kind} {name}[] = {{\n{lines}\n}};")
         return self._names[kind, listed]
 
     def reals(self, name: str, values: Any) -> str:
-        return self.array(name, "double", map(number, np.ravel(values).astype(float).tolist()))
+        return self.array(name, "double", map(number, np.ravel(values).tolist()))
 
     def integers(self, name: str, kind: str, values: Any) -> str:
         return self.array(name, kind, map(str, np.ravel(values).astype(int).tolist()))
@@ -93,6 +97,12 @@ class Tables:
     def indices(self, name: str, values: Any) -> str:
         self.largest_index = max(self.largest_index, int(np.max(values, initial=0)))
         return self.integers(name, "table_index", values)
+
+    def named(self, name: str, write: Callable[[str, Any], str], values: Any) -> None:
+        """For an array that the code knows by its name. `write` is `reals` or `indices`."""
+        written = write(name, values)
+        if written != name:
+            self.define(f"static const {self._kinds[written]} *const {name} = {written};")
 
     def text(self) -> str:
         return "\n".join(self._definitions)

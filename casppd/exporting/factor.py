@@ -16,6 +16,7 @@ class Factor(NamedTuple):
     """As `struct factor`."""
 
     unknown: Integers
+    rank: Integers
     start: Integers
     row: Integers
     load_start: Integers
@@ -57,6 +58,7 @@ def symbolic_factor(size: int, rows: Integers, columns: Integers) -> Factor:
     update_start, update_slot = group_by(row_rank, size)
     return Factor(
         unknown=unknown,
+        rank=rank,
         start=np.concatenate(([0], lengths.cumsum())),
         row=unknown[row_rank],
         load_start=load_start,

@@ -35,6 +35,11 @@ def with_objective_multiplied_out(graph: Graph, variables: int) -> Graph:
             waiting += [(factor, b), (factor, a)]
         elif op == ops.SUB:
             waiting += [(combined(ops.NEG, factor, factor), b), (factor, a)]
+        elif op == ops.TERM:
+            (weight,) = writer.constants(graph.value[[node]])
+            waiting += [(combined(ops.MUL, factor, weight), b), (factor, a)]
+        elif op == ops.PRODUCT:
+            waiting.append((factor, a))
         elif op == ops.NEG:
             waiting.append((combined(ops.NEG, factor, factor), a))
         elif op == ops.TWICE:

@@ -38,7 +38,12 @@ class CompiledFunction:
         outputs, iterations = [np.empty(size) for size in self._sizes], np.zeros(1, np.intc)
         given = np.array([*(0 if each is None else each.ctypes.data for each in inputs), 0], np.uintp)
         wanted = np.array([each.ctypes.data for each in (*outputs, iterations)], np.uintp)
-        arguments = (self._workspace.ctypes.data, settings and ctypes.byref(settings), given.ctypes.data, wanted.ctypes.data)
+        arguments = (
+            self._workspace.ctypes.data,
+            settings and ctypes.byref(settings),
+            given.ctypes.data,
+            wanted.ctypes.data,
+        )
         started = perf_counter()
         status = self._solve(*arguments)
         self.seconds = perf_counter() - started
@@ -82,7 +87,9 @@ def _compare(signature: Signature, typical: list[Floats], workspace_bytes: int, 
     return comparisons
 
 
-def _port(source: Source, label: str, name: str, sparsity: ca.Sparsity, typical: str = "NULL", fill: float = 0.0) -> str:
+def _port(
+    source: Source, label: str, name: str, sparsity: ca.Sparsity, typical: str = "NULL", fill: float = 0.0
+) -> str:
     compressed = [*sparsity.shape, 1] if sparsity.is_dense() else [*sparsity.shape, *sparsity.colind(), *sparsity.row()]
     table = source.tables.integers(f"sparsity_of_{label}", "long long", compressed)
     return f"{INDENT}{{{literal(name)}, {table}, {sparsity.nnz()}, {typical}, {number(fill)}}},"
@@ -91,7 +98,9 @@ def _port(source: Source, label: str, name: str, sparsity: ca.Sparsity, typical:
 def _ports(source: Source, signature: Signature, typical: list[Floats]) -> dict[str, str]:
     function, inputs = signature.function, []
     for k, name in enumerate(function.name_in()):
-        default = source.tables.reals(f"typical_input_{k}", typical[k]) if signature.has_typical_default(name) else "NULL"
+        default = (
+            source.tables.reals(f"typical_input_{k}", typical[k]) if signature.has_typical_default(name) else "NULL"
+        )
         inputs.append(_port(source, f"input_{k}", name, function.sparsity_in(k), default, signature.default_in(name)))
     sparsities = [*map(function.sparsity_out, range(function.n_out())), *[ca.Sparsity.scalar()] * len(FURTHER_OUTPUTS)]
     names = [*function.name_out(), *FURTHER_OUTPUTS]

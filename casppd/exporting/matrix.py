@@ -36,6 +36,13 @@ def _distinct(pairs: Integers) -> tuple[Integers, Integers]:
     return distinct, which.ravel()
 
 
+def _interleaved(entries: Integers, slot: Integers) -> tuple[Integers, Integers]:
+    """With the first entry of each row first, and so on. In a product, an entry then seldom waits for the last."""
+    place_in_row = np.arange(entries.shape[1]) - entries[0].searchsorted(entries[0])
+    order = place_in_row.argsort(kind="stable")
+    return entries[:, order], order.argsort()[slot]
+
+
 def _hessian(pairs: Integers, free: int) -> tuple[Integers, Integers, Blocks]:
     """Its entries with the fill of their projection, the slot of each pair, and the blocks."""
     entries, slot = _distinct(np.sort(pairs, axis=0))
@@ -62,7 +69,7 @@ def lay_out(model: StagedModel, form: Form, nx: int, np_: int) -> Matrix:
     in_jacobian = is_free & (unknown[output] != DROPPED)
     in_gradient = is_free & (output == objective)
     by_fixed = ~is_free & ((output == objective) | (unknown[output] != DROPPED))
-    jacobian, jacobian_slot = _distinct(unknown[slopes[:, in_jacobian]])
+    jacobian, jacobian_slot = _interleaved(*_distinct(unknown[slopes[:, in_jacobian]]))
     fixed, fixed_slot = _distinct(slopes[:, by_fixed])
     slacks = np.arange(form.free, form.n)
     row, column = np.hstack((hessian, jacobian, [unknown[form.origin[slacks] + np_ + 1], slacks]))

@@ -80,7 +80,7 @@ def _model_of(runner: Runner, with_lam_p: bool) -> StagedModel:
         raise CannotExport(f"CasADi cannot differentiate the model twice. {str(error).splitlines()[-1]}") from error
 
 
-def write_problem(source: Source, name: str, runner: Runner, typical: Arguments, with_lam_p: bool = False) -> Form:
+def write_problem(source: Source, name: str, runner: Runner, typical: Arguments, with_lam_p: bool = False) -> None:
     """Defines it under this name, with which those of its tables begin."""
     tables = source.tables
     nx, np_, ng = len(typical.x0), len(typical.p), len(typical.lbg)
@@ -99,14 +99,14 @@ def write_problem(source: Source, name: str, runner: Runner, typical: Arguments,
         "stages": len(model.stages),
         "stage_room": stage_room,
         "has_lam_p": int(with_lam_p),
-        "lowest": number(float(runner.options.infinite_bounds[0])),
-        "highest": number(float(runner.options.infinite_bounds[1])),
+        "lowest": number(runner.options.infinite_bounds[0]),
+        "highest": number(runner.options.infinite_bounds[1]),
         "simple_rows": len(form.simple.row),
         "free": form.free,
         "n": form.n,
         "m": form.m,
         "bounds": len(form.bound_sign),
-        "objective_scale": number(float(form.objective_scale)),
+        "objective_scale": number(form.objective_scale),
         "hessian_entries": matrix.hessian_entries,
         "entries": len(matrix.row),
         "fixed_entries": len(matrix.fixed_output),
@@ -139,4 +139,3 @@ def write_problem(source: Source, name: str, runner: Runner, typical: Arguments,
         "factor": initialiser(of_factor, 1),
     }
     tables.define(f"static const struct problem {name}_problem = {initialiser(fields)};")
-    return form

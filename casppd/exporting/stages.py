@@ -128,11 +128,11 @@ def _piece_of_pattern(pattern: Pattern, tables: _Tables, with_lam_p: bool) -> Pi
     symbols = _Symbols(*pattern.inputs)
     derivatives = _differentiated(symbols, pattern.outputs, with_lam_p)
     if pattern.frozen:
-        frozen = [symbol for symbol, *_ in pattern.frozen]
-        values = [tables.value_of_frozen(*definition) for _, *definition in pattern.frozen]
-        present = {name: each for name, each in derivatives._asdict().items() if each is not None}
-        thawed = ca.substitute_inplace(frozen, values, list(present.values()), False)[1]
-        derivatives = derivatives._replace(**dict(zip(present, thawed, strict=True)))
+        frozen = ca.vertcat(*(symbol for symbol, *_ in pattern.frozen))
+        values = ca.vertcat(*(tables.value_of_frozen(*definition) for _, *definition in pattern.frozen))
+        while ca.depends_on(values, frozen):  # CasADi's substitute_inplace crashes on calls
+            values = ca.substitute(values, frozen, values)
+        derivatives = _Derivatives._make(None if each is None else ca.substitute(each, frozen, values) for each in derivatives)
     return _piece(symbols, derivatives)
 
 

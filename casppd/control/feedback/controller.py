@@ -4,7 +4,8 @@ import copy
 import functools
 import math
 import numbers
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -13,7 +14,9 @@ import numpy as np
 from casppd.arrays import Floats, largest
 from casppd.call.options.reading import copy_options
 from casppd.control.feedback.cautions import Cautions
-from casppd.control.feedback.guesses import Iterate, Shift, from_state, stated_guess
+from casppd.control.feedback.deploying.blueprint import Blueprint
+from casppd.control.feedback.deploying.export import prepare_export
+from casppd.control.feedback.guesses import ASTRAY, Iterate, Shift, from_state, stated_guess
 from casppd.control.feedback.horizon import Horizon
 from casppd.control.feedback.relaxation import Relaxation
 from casppd.control.meshes.schemes import Scheme, read_count
@@ -32,11 +35,9 @@ from casppd.control.stating.expressions import outside
 from casppd.control.stating.model import Model
 from casppd.control.stating.numbers import finite_number
 from casppd.control.stating.tables import Table
+from casppd.exporting.report import Report, write_and_check
 from casppd.problem.arguments import Arguments
 from casppd.solver.state.status import Status
-
-# An unfinished plan this many times as large as the state began at a wild reading, and would take long to return.
-ASTRAY = 1e6
 
 Statistics = Callable[[], dict[str, Any]]  # they are put together only when they are asked for
 
@@ -243,6 +244,35 @@ class Controller(Copyable):
         stats = functools.partial(self._statistics, outcome, is_late, age, seconds)
         self._memory = Memory(self._shift(*guess), controls, plan, age, plan_intervals, time, memory.steps + 1, stats)
         return controls.copy()
+
+    def _blueprint(self) -> Blueprint:
+        fresh = Controller(self._model, self._scheme, self._opts, None, self._iterations)
+        return Blueprint(
+            statement=self._statement,
+            mesh=self._scheme.mesh,
+            initial_time=self._model.initial_time,
+            iterations=self._iterations,
+            horizon=fresh._horizon,
+            runner=fresh._runner,
+            shift=fresh._shift,
+            relaxation=fresh._relaxation,
+            reference=fresh,
+        )
+
+    def export(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        name: str = "controller",
+        state: Any = None,
+        parameters: Mapping[str, Any] | None = None,
+    ) -> Report:
+        """Write the controller into the folder as C, and check that if there is a compiler.
+
+        `state` and `parameters` are those of a typical step, and fix the scaling. By default they are the problem's
+        guess and its values. The exported controller starts without a plan, whatever steps this one has made.
+        """
+        return write_and_check(prepare_export(self._blueprint(), name, state, parameters), folder, stacklevel=2)
 
     def stats(self) -> dict[str, Any]:
         """The solver's statistics of the last step, and whether that was infeasible or fell back on an earlier plan."""

@@ -13,6 +13,8 @@ from casppd.control.stating.equations import rates_and_algebraics
 from casppd.control.stating.times import RESOLUTION
 
 JUMP = 0.1  # of a state's size; a smaller surprise is noise, which a Newton step corrects better than any guess
+# An unfinished plan this many times as large as the state began at a wild reading, and would take long to return.
+ASTRAY = 1e6
 
 
 class Iterate(NamedTuple):
@@ -28,9 +30,9 @@ class Shift:
         segment, nlp, mesh = horizon.segment, horizon.transcription.nlp, horizon.mesh
         self._mesh = mesh
         self._successor = locate(mesh, (mesh[:-1] + mesh[1:]) / 2 + fraction).element
-        self._of_rows = np.arange(nlp["g"].numel())
+        self.of_rows = np.arange(nlp["g"].numel())
         for names in segment.row_names:
-            self._of_rows[names.entries] = names.entries[:, self._later_columns(names.fractions)]
+            self.of_rows[names.entries] = names.entries[:, self._later_columns(names.fractions)]
         self._of_unknowns = np.arange(nlp["x"].numel())
         for index, positions in (
             (segment.states.index[:, 1:], segment.states.positions[1:]),
@@ -41,13 +43,13 @@ class Shift:
         # The states are continuous, and are interpolated where the mesh is uneven.
         states = segment.states
         piece, share = locate(states.positions, np.minimum(states.positions + fraction, 1.0), RESOLUTION)
-        self._before = self._of_unknowns.copy()
-        self._after = self._of_unknowns.copy()
-        self._before[states.index] = states.index[:, piece]
-        self._after[states.index] = states.index[:, piece + 1]
-        self._share_before = np.zeros(len(self._before))
-        self._share_before[states.index] = 1.0 - share
-        self._is_exact = not self._share_before.any()
+        self.before = self._of_unknowns.copy()
+        self.after = self._of_unknowns.copy()
+        self.before[states.index] = states.index[:, piece]
+        self.after[states.index] = states.index[:, piece + 1]
+        self.share_before = np.zeros(len(self.before))
+        self.share_before[states.index] = 1.0 - share
+        self.is_exact = not self.share_before.any()
 
     def _later_columns(self, fractions: Floats) -> Integers:
         """For each of these, the one that is nearest to the same place in the succeeding element."""
@@ -56,10 +58,10 @@ class Shift:
         return np.searchsorted((fractions[:-1] + fractions[1:]) / 2, later)
 
     def __call__(self, x: Floats, lam_x: Floats, lam_g: Floats) -> Iterate:
-        later = x[self._after]
-        if not self._is_exact:
-            later += self._share_before * (x[self._before] - later)
-        return Iterate(later, lam_x[self._of_unknowns], lam_g[self._of_rows])
+        later = x[self.after]
+        if not self.is_exact:
+            later += self.share_before * (x[self.before] - later)
+        return Iterate(later, lam_x[self._of_unknowns], lam_g[self.of_rows])
 
 
 def stated_guess(horizon: Horizon) -> Iterate:

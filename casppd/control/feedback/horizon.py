@@ -1,6 +1,7 @@
 """The controller's nonlinear program, and the arguments that a step gives it."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -39,12 +40,12 @@ class Horizon:
     def __init__(self, model: Model, scheme: Scheme) -> None:
         statement = model.phases[0]
         self._intervals, self._length = len(scheme.mesh) - 1, statement.length
-        self._columns: Integers | slice = slice(None)  # of a parameter's values, for the program's mesh points
+        self.columns: Integers | slice = slice(None)  # of a parameter's values, for the program's mesh points
         if statement.is_discrete and not has_equal_intervals(scheme):
             # Such a model takes a step for each sampling time, so a longer interval is a block of steps.
             blocks = _blocks(scheme.mesh)
             scheme = scheme._with(mesh=np.linspace(0.0, 1.0, len(blocks) + 1), _blocks=blocks)
-            self._columns = np.append(blocks, self._intervals)
+            self.columns = np.append(blocks, self._intervals)
         scheme = scheme._with(_held=frozenset(each.name for each in statement.of_kind("control")))
         self.sampling_time = float(scheme.mesh[1] * statement.length)
         rounded = with_rounded_roots(statement, self.sampling_time)
@@ -58,8 +59,8 @@ class Horizon:
         self._bounds = self.transcription._bounds_and_parameters()
         self.state_nominal = segment.states.nominal[:, 0]
         count = statement.size("control")
-        self._controls = segment.inputs.index[:count, scheme.degree - 1 :: scheme.degree].T.copy()
-        self._control_nominal = segment.inputs.nominal[:count, 0]
+        self.control_places = segment.inputs.index[:count, scheme.degree - 1 :: scheme.degree].T.copy()
+        self.control_nominal = segment.inputs.nominal[:count, 0]
         self._parameter_shape = statement.size("parameter"), len(self.mesh)
         self._parameter_rows = {each.name: (each, rows) for each, rows in statement.layout("parameter").items()}
         # While no parameter varies along the horizon, the rows for such a change are left without a limit.
@@ -69,7 +70,7 @@ class Horizon:
                 self._steady_ubg[names.entries] = np.inf
         clock = self.transcription._clocks[0]
         assert isinstance(clock, RollingClock)
-        self._clock, self._offsets = clock, clock.fractions * statement.length
+        self.clock, self.offsets = clock, clock.fractions * statement.length
 
     def _along_horizon(self, parameter: Quantity, value: Any) -> Floats:
         """A row for each entry; one column, or one for each of the program's mesh points."""
@@ -86,7 +87,7 @@ class Horizon:
             )
         if table.shape[1] == count:
             table = np.hstack((table, table[:, -1:]))
-        return table[:, self._columns]
+        return table[:, self.columns]
 
     def margin(self, now: float) -> float:
         return controller_margin(now, self._length, self.sampling_time)
@@ -108,10 +109,10 @@ class Horizon:
         return table, varies
 
     def p(self, parameters: Floats, last_controls: Floats, now: float) -> Floats:
-        if not self._clock.is_needed:
+        if not self.clock.is_needed:
             return np.concatenate((parameters.ravel("F"), last_controls))
-        moments = moments_after(now, self._offsets, self.margin(now) * self._clock.sides)
-        return np.concatenate((parameters.ravel("F"), last_controls, self._clock.values_at(moments)))
+        moments = moments_after(now, self.offsets, self.margin(now) * self.clock.sides)
+        return np.concatenate((parameters.ravel("F"), last_controls, self.clock.values_at(moments)))
 
     def bounds(self, state: Floats, parameters_vary: bool) -> tuple[Floats, Floats, Floats, Floats]:
         """lbx, ubx, lbg and ubg, for a first state in nominal sizes."""
@@ -121,17 +122,21 @@ class Horizon:
         return lbx, ubx, bounds["lbg"], bounds["ubg"] if parameters_vary else self._steady_ubg
 
     def first_controls(self, x: Floats) -> Floats:
-        return x[self._controls[0]] * self._control_nominal
+        return x[self.control_places[0]] * self.control_nominal
+
+    def first_rates(self) -> Iterator[tuple[Quantity, slice, Integers, Floats]]:
+        """Each control that has a rate, its rows among the controls, and that rate's first entries of x and size."""
+        statement, inputs = self.statement, self.segment.inputs
+        for name, rate in statement.rates.items():
+            control = statement.quantities[name]
+            places = inputs.index[statement.rows_of(rate, *inputs.kinds), 0]
+            yield control, statement.rows_of(control, "control"), places, rate.nominal
 
     def controls_within_rates(self, x: Floats, last: Floats) -> Floats:
         """The first controls of a plan whose rows may not hold yet. A rate is within its limits, which are bounds."""
         controls = self.first_controls(x)
-        statement = self.statement
-        inputs = self.segment.inputs
-        for name, rate in statement.rates.items():
-            control = statement.quantities[name]
-            rows = statement.rows_of(control, "control")
-            slope = x[inputs.index[statement.rows_of(rate, *inputs.kinds), 0]] * rate.nominal
+        for control, rows, places, nominal in self.first_rates():
+            slope = x[places] * nominal
             controls[rows] = np.clip(last[rows] + self.sampling_time * slope, control.lower, control.upper)
         return controls
 
@@ -143,11 +148,11 @@ class Horizon:
         """
         middle = np.full(1, min(1.0, (intervals + 0.5) * self.mesh[1]))
         k = int(locate(self.mesh, middle).element[0])
-        controls = x[self._controls[k]]
+        controls = x[self.control_places[k]]
         share = ((intervals + 1) * self.mesh[1] - self.mesh[k]) / (self.mesh[k + 1] - self.mesh[k])
         if k > 0 and share < 1.0 - RESOLUTION:
-            before = x[self._controls[k - 1]]
+            before = x[self.control_places[k - 1]]
             for name in self.statement.rates:
                 rows = self.statement.rows_of(self.statement.quantities[name], "control")
                 controls[rows] = before[rows] + share * (controls[rows] - before[rows])
-        return controls * self._control_nominal
+        return controls * self.control_nominal

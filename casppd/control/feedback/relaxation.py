@@ -63,18 +63,18 @@ class Relaxation:
             chosen_rows(x, self._above) - ubx[self._above],
             lbx[self._below] - chosen_rows(x, self._below),
         )
-        self._count = limits.numel()
-        excess, weight = ca.MX.sym("excess", self._count), ca.MX.sym("weight")
+        self.count = limits.numel()
+        excess, weight = ca.MX.sym("excess", self.count), ca.MX.sym("weight")
         nlp = {
             "x": ca.vertcat(x, excess),
             "p": ca.vertcat(p, weight),
             "f": weight * f + (1 - weight) * ca.sum1(excess),
             "g": ca.vertcat(chosen_rows(g, self._hard), limits - excess, ca.sum1(excess)),
         }
-        self._runner = quiet_runner(nlp, opts) if self._count else None
+        self.runner = quiet_runner(nlp, opts) if self.count else None
 
-    def _arguments(self, given: Arguments, x0: Floats, weight: float, most: float) -> Arguments:
-        count, lbx, ubx = self._count, given.lbx.copy(), given.ubx.copy()
+    def arguments(self, given: Arguments, x0: Floats, weight: float, most: float) -> Arguments:
+        count, lbx, ubx = self.count, given.lbx.copy(), given.ubx.copy()
         lbx[self._below], ubx[self._above] = -np.inf, np.inf
         lbg = np.concatenate((given.lbg[self._hard], np.full(count + 1, -np.inf)))
         ubg = np.concatenate((given.ubg[self._hard], given.ubg[self._soft], np.zeros(count - len(self._soft)), [most]))
@@ -84,14 +84,14 @@ class Relaxation:
 
     def solve(self, given: Arguments, seconds: float) -> Floats | None:
         """The plan's x, unless that fails too."""
-        if (runner := self._runner) is None:
+        if (runner := self.runner) is None:
             return None
         deadline, n = perf_counter() + seconds, len(given.x0)
         runner.caller.limit(seconds)
-        first = runner.solve(self._arguments(given, np.append(given.x0, np.zeros(self._count)), 0.0, np.inf)).result
+        first = runner.solve(self.arguments(given, np.append(given.x0, np.zeros(self.count)), 0.0, np.inf)).result
         if not first.status.success:
             return None
         least = first.solution.x
         runner.caller.limit((deadline - perf_counter()) / 2)  # the first plan is of use only if it is in time
-        cheapest = runner.solve(self._arguments(given, least, 1.0, (1.0 + LEEWAY) * least[n:].sum())).result
+        cheapest = runner.solve(self.arguments(given, least, 1.0, (1.0 + LEEWAY) * least[n:].sum())).result
         return cheapest.solution.x[:n] if cheapest.status.success else least[:n]

@@ -27,7 +27,7 @@ class Clock(abc.ABC):
     def __init__(self, statement: Statement) -> None:
         self._statement = statement
         self._data_rows = statement.size("signal") + statement.side_rows
-        self._tells_time = statement.uses(statement.time)
+        self.tells_time = statement.uses(statement.time)
         self._symbols: list[ca.MX] = []
         self.fractions, self.sides = np.zeros(0), np.zeros(0)  # of the columns that are parameters
 
@@ -55,7 +55,7 @@ class FixedClock(Clock):
 
     def read(self, fractions: Floats, sides: Floats) -> ca.MX:
         moments = self._statement.guessed_moments(fractions, sides)
-        times = ca.MX(ca.DM(moments.times).T) if self._tells_time else ca.MX(1, len(fractions))
+        times = ca.MX(ca.DM(moments.times).T) if self.tells_time else ca.MX(1, len(fractions))
         if self._statement.of_kind("signal"):
             return ca.vertcat(times, self._parameters(self._data_rows, fractions, sides))
         return ca.vertcat(times, ca.DM(moments.margins).T) if self._data_rows else times
@@ -70,16 +70,20 @@ class RollingClock(Clock):
 
     def __init__(self, statement: Statement) -> None:
         super().__init__(statement)
-        self.is_needed = self._tells_time or self._data_rows > 0
+        self.is_needed = self.tells_time or self._data_rows > 0
+        self.has_sides = statement.side_rows > 0
         self._signals = statement.of_kind("signal")
 
+    def tables(self) -> list[Table]:
+        return [signal.table for signal in self._signals]
+
     def read(self, fractions: Floats, sides: Floats) -> ca.MX:
-        parameters = self._parameters(self._tells_time + self._data_rows, fractions, sides)
-        return parameters if self._tells_time else ca.vertcat(ca.MX(1, len(fractions)), parameters)
+        parameters = self._parameters(self.tells_time + self._data_rows, fractions, sides)
+        return parameters if self.tells_time else ca.vertcat(ca.MX(1, len(fractions)), parameters)
 
     def values_at(self, moments: Moments) -> Floats:
-        tables = [signal.table for signal in self._signals]
-        if self._tells_time:
+        tables = self.tables()
+        if self.tells_time:
             return readings(self._statement, tables, moments).ravel("F")
         return self._statement.data(tables, moments).ravel("F")
 
@@ -113,12 +117,12 @@ class FreeClock(Clock):
 
     def read(self, fractions: Floats, sides: Floats) -> ca.MX:
         count = len(fractions)
-        if not self._tells_time and not self._data_rows:
+        if not self.tells_time and not self._data_rows:
             return ca.MX(1, count)
         elapsed = self._delay + self._horizon * ca.DM(fractions).T
         margins = ca.DM(self._statement.guessed_moments(fractions, sides).margins).T
         found = [each.map(count)(elapsed, margins, own) for each, own in zip(self._signals, self._symbols, strict=True)]
-        rows = [self._statement.origin + elapsed if self._tells_time else ca.MX(1, count)]
+        rows = [self._statement.origin + elapsed if self.tells_time else ca.MX(1, count)]
         rows += [values for values, _ in found]
         if self._statement.side_rows:
             rows += [margins, *(slopes for _, slopes in found)]

@@ -49,7 +49,8 @@ struct stage {
 
 /* The pattern of L. Its columns are in the order of elimination, and its rows are numbered as the unknowns are. */
 struct factor {
-    const table_index *unknown, *start, *row;
+    const table_index *unknown, *rank; /* that is eliminated in each turn, and the turn of each */
+    const table_index *start, *row;
     const table_index *load_start, *load_entry;                    /* the entries of K in each column */
     const table_index *update_start, *update_column, *update_slot; /* the entries of L in each row */
 };
@@ -150,6 +151,8 @@ struct solver {
     /* The barrier and the penalty. */
     double tau, w, *reference, *mu_step, *product_target, *row_change, *corrected;
     double primal_length, dual_length, mean_product, bias, lowest_error;
+    /* Steps without a barrier. These two share the memory of mu_step and product_target. */
+    double *room, *is_active;
     /* The line search. */
     struct merit filter[FILTER_SIZE];
     int filtered, met_undefined;
@@ -219,6 +222,8 @@ static void divide_memory(struct solver *s) {
     for (size_t k = 0; k < sizeof by_unknown / sizeof *by_unknown; k++) *by_unknown[k] = take_reals(&next, n + m);
     for (size_t k = 0; k < sizeof by_row / sizeof *by_row; k++) *by_row[k] = take_reals(&next, m);
     for (size_t k = 0; k < sizeof by_bound / sizeof *by_bound; k++) *by_bound[k] = take_reals(&next, bounds);
+    s->room = s->mu_step;
+    s->is_active = s->product_target;
     s->start = take_reals(&next, n);
     s->lagrangian = take_reals(&next, n);
     s->columns = take_reals(&next, p->columns);
@@ -365,47 +370,65 @@ static void pull_back_to_parameters(struct solver *s) {
 enum inertia { INERTIA_CONVEX, INERTIA_NONCONVEX, INERTIA_SPOILED };
 
 static const double LOST_PIVOT = 4 * DBL_EPSILON; /* of its terms, below which a pivot is only their rounding */
-static const double ACCURACY = 1e-7;              /* asked of a solve, relative to its right side */
+static const double ACCURACY = 1e-6;              /* asked of a solve, relative to its right side */
 static const double POOR_ACCURACY = 1e-3;         /* at which it is of no use */
 enum { MOST_REFINEMENTS = 5 };
 
-/* K = L D L', column by column. An unknown that is `held` is left out, and keeps its value in every solve. */
-static enum inertia factorise_matrix(struct solver *s) {
+/* Column k of K = L D L', from those before it. An unknown that is `held` is left out, and no solve changes it.
+ * `correction` is zero before and after. */
+static void factorise_column(struct solver *s, int k) {
     const struct problem *p = s->problem;
     const struct factor *f = &p->factor;
     const table_index *row = f->row;
+    const int j = f->unknown[k];
     double *restrict work = s->correction;
     double *restrict l = s->entries_of_l;
-    int negatives = 0;
-    fill_vector(work, s->n + s->m, 0.0);
-    for (int k = 0; k < s->n + s->m; k++) {
-        const int j = f->unknown[k];
-        for (int a = f->load_start[k]; a < (int)f->load_start[k + 1]; a++) {
-            const int e = f->load_entry[a];
-            work[p->row[e] + p->column[e] - j] = s->value[e];
-        }
-        double pivot = work[j] + s->diagonal[j];
-        double terms = fabs(pivot);
-        work[j] = 0.0;
-        for (int a = f->update_start[k]; a < (int)f->update_start[k + 1]; a++) {
-            const int earlier = f->update_column[a], slot = f->update_slot[a], end = f->start[earlier + 1];
-            const double factor = l[slot] * s->pivot[earlier];
-            pivot -= factor * l[slot];
-            terms += fabs(factor * l[slot]);
-            for (int q = slot + 1; q < end; q++) work[row[q]] -= factor * l[q];
-        }
-        if (!(terms <= DBL_MAX)) return INERTIA_SPOILED;
-        if (fabs(pivot) <= LOST_PIVOT * terms) pivot = (j < s->n ? LOST_PIVOT : -LOST_PIVOT) * larger_of(terms, NOISE);
-        const double inverse = s->held[j] ? 0.0 : 1.0 / pivot;
-        s->pivot[k] = pivot;
-        s->inverse_pivot[k] = inverse;
-        negatives += inverse < 0.0;
-        for (int q = f->start[k]; q < (int)f->start[k + 1]; q++) {
-            l[q] = work[row[q]] * inverse;
-            work[row[q]] = 0.0;
-        }
+    for (int a = f->load_start[k]; a < (int)f->load_start[k + 1]; a++) {
+        const int e = f->load_entry[a];
+        work[p->row[e] + p->column[e] - j] = s->value[e];
     }
-    return negatives == s->m ? INERTIA_CONVEX : negatives > s->m ? INERTIA_NONCONVEX : INERTIA_SPOILED;
+    double pivot = work[j] + s->diagonal[j];
+    double terms = fabs(pivot);
+    work[j] = 0.0;
+    for (int a = f->update_start[k]; a < (int)f->update_start[k + 1]; a++) {
+        const int earlier = f->update_column[a], slot = f->update_slot[a], end = f->start[earlier + 1];
+        const double factor = l[slot] * s->pivot[earlier];
+        pivot -= factor * l[slot];
+        terms += fabs(factor * l[slot]);
+        for (int q = slot + 1; q < end; q++) work[row[q]] -= factor * l[q];
+    }
+    if (fabs(pivot) <= LOST_PIVOT * terms) pivot = (j < s->n ? LOST_PIVOT : -LOST_PIVOT) * larger_of(terms, NOISE);
+    const double inverse = s->held[j] ? 0.0 : 1.0 / pivot;
+    s->pivot[k] = pivot;
+    s->inverse_pivot[k] = inverse;
+    for (int q = f->start[k]; q < (int)f->start[k + 1]; q++) {
+        l[q] = work[row[q]] * inverse;
+        work[row[q]] = 0.0;
+    }
+}
+
+/* By the signs of D. Too few negative ones can only come from rounding. */
+static enum inertia inertia_of_factor(const struct solver *s) {
+    int negatives = 0;
+    for (int k = 0; k < s->n + s->m; k++) negatives += s->inverse_pivot[k] < 0.0;
+    if (negatives < s->m || !is_finite_vector(s->pivot, s->n + s->m)) return INERTIA_SPOILED;
+    return negatives == s->m ? INERTIA_CONVEX : INERTIA_NONCONVEX;
+}
+
+static enum inertia factorise_matrix(struct solver *s) {
+    fill_vector(s->correction, s->n + s->m, 0.0);
+    for (int k = 0; k < s->n + s->m; k++) factorise_column(s, k);
+    return inertia_of_factor(s);
+}
+
+/* After unknown j has been held or let go. That changes only its path to the root of the elimination tree. */
+static enum inertia refactorise_from(struct solver *s, int j) {
+    const struct factor *f = &s->problem->factor;
+    fill_vector(s->correction, s->n + s->m, 0.0);
+    for (int k = f->rank[j];; k = f->rank[f->row[f->start[k]]]) {
+        factorise_column(s, k);
+        if (f->start[k] == f->start[k + 1]) return inertia_of_factor(s);
+    }
 }
 
 static void substitute_in_place(const struct solver *s, double *restrict x) {
@@ -423,38 +446,43 @@ static void substitute_in_place(const struct solver *s, double *restrict x) {
     }
 }
 
-/* residual = right - K x. Returns its largest entry among the unknowns that are not held. */
-static double load_residual(struct solver *s, const double *restrict x) {
+/* residual = right - K x */
+static void load_residual(struct solver *s, const double *restrict x) {
     const struct problem *p = s->problem;
     double *restrict residual = s->residual;
-    double largest = 0.0;
     for (int j = 0; j < s->n + s->m; j++) residual[j] = s->right[j] - s->diagonal[j] * x[j];
     for (int e = 0; e < p->entries; e++) {
         const int i = p->row[e], j = p->column[e];
         residual[i] -= s->value[e] * x[j];
         if (i != j) residual[j] -= s->value[e] * x[i];
     }
-    for (int j = 0; j < s->n + s->m; j++) largest = larger_of(s->held[j] ? 0.0 : fabs(residual[j]), largest);
-    return is_finite_vector(residual, s->n + s->m) ? largest : INFINITY;
 }
 
-/* Improves x by iterative refinement. Its residual is loaded, and has this size. Returns whether x is of use. */
-static int refine_solution(struct solver *s, double *x, double first) {
-    double error = first;
-    for (int count = 0; count < MOST_REFINEMENTS && error > ACCURACY * first; count++) {
+static double residual_norm(const struct solver *s) {
+    double sum = 0.0;
+    for (int j = 0; j < s->n + s->m; j++) sum += (1.0 - s->held[j]) * fabs(s->residual[j]);
+    return sum;
+}
+
+/* Improves x, whose residual is loaded, until that is a small share of this size. Returns whether x is of use. */
+static int refine_solution(struct solver *s, double *x, double size) {
+    double error = residual_norm(s);
+    for (int count = 0; count < MOST_REFINEMENTS && error > 0.0; count++) {
         const double before = error;
         substitute_in_place(s, s->residual);
         for (int j = 0; j < s->n + s->m; j++) x[j] += s->residual[j];
-        error = load_residual(s, x);
-        if (!(error < before / 2)) break;
+        load_residual(s, x);
+        error = residual_norm(s);
+        TRACE("      refine %.1e\n", error / size);
+        if (error <= ACCURACY * size || !(error < before / 2)) break;
     }
-    return error <= POOR_ACCURACY * first + DBL_EPSILON && error <= DBL_MAX;
+    return error <= POOR_ACCURACY * size + DBL_EPSILON && error <= DBL_MAX;
 }
 
 static int solve_system(struct solver *s, double *x) {
     fill_vector(x, s->n + s->m, 0.0);
     copy_vector(s->right, s->n + s->m, s->residual);
-    return refine_solution(s, x, largest_entry(s->right, s->n + s->m));
+    return refine_solution(s, x, residual_norm(s));
 }
 
 /* ==== Choosing H~ ==== */
@@ -604,6 +632,7 @@ static const double FEW_VARIABLES = 10.0;    /* beyond these, each has only its 
 static const double ERROR_IN_F = 100.0;      /* times the tolerance, relative */
 static const double NEARLY_ZERO = 1e-3;      /* of its size, below which the objective's error is absolute */
 static const double CLEAR_FALL = 1e-4;       /* of the objective, relative to its size */
+static const double CLEAR_ERROR = 100.0;     /* times the tolerance */
 static const double LARGE_MULTIPLIER = 100.0;
 
 /* Of z[j]: 1, unless it has travelled further. */
@@ -624,8 +653,9 @@ static void load_lagrangian(struct solver *s) {
     }
 }
 
-/* The errors by which the solver steers. Leaves the gradient of the whole Lagrangian in `residual`. */
-static void measure_scaled_errors(struct solver *s) {
+/* The errors by which the solver steers. Returns the part of them that is not the rows'. Leaves the gradient of the
+ * whole Lagrangian in `residual`. */
+static double measure_scaled_errors(struct solver *s) {
     const struct problem *p = s->problem;
     const struct point *point = &s->point;
     struct errors *errors = &s->errors;
@@ -648,6 +678,7 @@ static void measure_scaled_errors(struct solver *s) {
     errors->dual = largest_entry(s->residual, s->n);
     errors->scaled = larger_of(errors->primal, larger_of(errors->dual, product) / scaling);
     errors->barrier = larger_of(off_rows, larger_of(errors->dual, off_centre) / scaling);
+    return larger_of(errors->dual, product) / scaling;
 }
 
 /* Adds up the absolute values of the terms of each residual, and finds how far one variable moves each row. */
@@ -727,12 +758,16 @@ static double measure_gradient(struct solver *s, double share) {
     return is_finite_vector(s->residual, s->n) ? error : INFINITY;
 }
 
-/* At the iterate. The Hessian is of this point or of the one before. */
-static void measure_errors(struct solver *s) {
+/* At the iterate, with a recent Hessian. If it `is_quick`, a point that is clearly no solution is not judged. */
+static void measure_errors(struct solver *s, int is_quick) {
     const double unit = fabs(s->problem->objective_scale);
     struct errors *errors = &s->errors;
     double duality_gap = 0.0, product = 0.0, rounding = 0.0;
     measure_scaled_errors(s);
+    if (is_quick && errors->scaled > CLEAR_ERROR * s->call->tolerance) {
+        errors->error = errors->violation = INFINITY;
+        return;
+    }
     load_terms(s);
     errors->violation = measure_rows(s, &duality_gap);
     for (int k = 0; k < s->bounds; k++) {
@@ -1137,82 +1172,89 @@ static void begin_barrier(struct solver *s, double tau, double w) {
 
 /* ==== A step without a barrier, for a start that is near a solution ====
  *
- * The bounds that seem active are held, and the others are left out. `product_target` says which are held. Those
- * that turn out wrong are exchanged, until the step solves the quadratic subproblem with its bounds exactly. */
+ * The bounds that seem active are held, and the others are left out. On the way from the iterate to the end of the
+ * step, a gap or a multiplier may reach zero. That bound is then exchanged, and the way goes on towards the new end,
+ * until the step solves the quadratic subproblem with its bounds exactly (Best 1996). */
 
 static const double SIGN_TOLERANCE = 1e-11; /* by which a gap or a multiplier may be negative */
-enum { MOST_EXCHANGES = 25 };
+static const double NEGLIGIBLE_ERROR = 0.01; /* of the tolerance */
+enum { MOST_EXCHANGES = 48 };
 
 static void hold_bound(struct solver *s, int k, int is_held) {
     const int j = s->problem->bound_variable[k];
-    s->product_target[k] = s->held[j] = is_held;
+    s->is_active[k] = s->held[j] = is_held;
     if (is_held) s->step[j] = -s->problem->bound_sign[k] * s->point.gap[k];
-}
-
-static void hold_active_bounds(struct solver *s) {
-    fill_vector(s->held, s->n + s->m, 0.0);
-    fill_vector(s->product_target, s->bounds, 0.0);
-    fill_vector(s->step, s->n + s->m, 0.0);
-    for (int k = 0; k < s->bounds; k++) {
-        if (s->point.gap[k] < smaller_of(s->point.mu[k], COLD_PUSH)) hold_bound(s, k, 1);
-    }
 }
 
 /* What may not be negative after the step: the multiplier of a bound that is held, or the gap of one that is not. */
 static double room_at_bound(const struct solver *s, int k) {
     const int j = s->problem->bound_variable[k], sign = s->problem->bound_sign[k];
-    return s->product_target[k] ? -sign * s->residual[j] : s->point.gap[k] + sign * s->step[j];
+    return s->is_active[k] ? -sign * s->residual[j] : s->point.gap[k] + sign * s->step[j];
 }
 
-static int solve_subproblem(struct solver *s) {
-    double *room = s->mu_step; /* on a path from the iterate to the solution, along which none is negative */
-    int fewest = s->bounds + 1;
+/* Moves `room` towards that after the step. Returns the bound at which it runs out, or -1 if there is none. */
+static int first_blocking_bound(struct solver *s) {
+    double *room = s->room, share = INFINITY;
+    int blocking = -1;
+    for (int k = 0; k < s->bounds; k++) {
+        const double end = room_at_bound(s, k);
+        if (end < -SIGN_TOLERANCE && room[k] / (room[k] - end) < share) {
+            share = room[k] / (room[k] - end);
+            blocking = k;
+        }
+    }
+    for (int k = 0; blocking >= 0 && k < s->bounds; k++) {
+        room[k] = larger_of(0.0, room[k] + share * (room_at_bound(s, k) - room[k]));
+    }
+    return blocking;
+}
+
+static int solve_subproblem(struct solver *s, int keeps_matrix) {
     for (int j = 0; j < s->n; j++) s->right[j] = -s->lagrangian[j];
     for (int i = 0; i < s->m; i++) s->right[s->n + i] = -s->point.c[i];
-    hold_active_bounds(s);
-    load_diagonal(s, 0.0);
+    fill_vector(s->held, s->n + s->m, 0.0);
+    fill_vector(s->step, s->n + s->m, 0.0);
+    for (int k = 0; k < s->bounds; k++) {
+        if (!keeps_matrix) s->is_active[k] = s->point.gap[k] < smaller_of(s->point.mu[k], COLD_PUSH);
+        if (s->is_active[k]) hold_bound(s, k, 1);
+        s->room[k] = s->is_active[k] ? s->point.mu[k] : s->point.gap[k];
+    }
+    if (!keeps_matrix) {
+        load_hessian(s);
+        load_diagonal(s, 0.0);
+        if (factorise_matrix(s) != INERTIA_CONVEX) return 0;
+    }
+    copy_vector(s->right, s->n + s->m, s->residual);
+    if (largest_entry(s->step, s->n) > 2 * WARM_PUSH) load_residual(s, s->step);
+    /* A step is accurate enough if it leaves far less than the tolerance. */
+    double size = NEGLIGIBLE_ERROR * s->call->tolerance / ACCURACY;
     for (int exchanges = 0; exchanges < MOST_EXCHANGES; exchanges++) {
-        int wrong = 0, first = 0;
-        double share = INFINITY;
-        if (factorise_matrix(s) != INERTIA_CONVEX || !refine_solution(s, s->step, load_residual(s, s->step))) return 0;
-        for (int k = 0; k < s->bounds; k++) wrong += room_at_bound(s, k) < -SIGN_TOLERANCE;
-        TRACE("   exchange %d wrong %d\n", exchanges, wrong);
-        if (wrong == 0) return 1;
-        if (wrong < fewest) {
-            fewest = wrong;
-            for (int k = 0; k < s->bounds; k++) room[k] = room_at_bound(s, k);
-            for (int k = 0; k < s->bounds; k++) {
-                if (room[k] < -SIGN_TOLERANCE) hold_bound(s, k, !s->product_target[k]);
-                room[k] = fabs(room[k]);
-            }
-            continue;
-        }
-        for (int k = 0; k < s->bounds; k++) {
-            const double end = room_at_bound(s, k);
-            if (end < -SIGN_TOLERANCE && room[k] / (room[k] - end) < share) {
-                share = room[k] / (room[k] - end);
-                first = k;
-            }
-        }
-        for (int k = 0; k < s->bounds; k++) room[k] = larger_of(0.0, room[k] + share * (room_at_bound(s, k) - room[k]));
-        hold_bound(s, first, !s->product_target[first]);
+        size = larger_of(size, residual_norm(s));
+        if (!refine_solution(s, s->step, size)) return 0;
+        const int k = first_blocking_bound(s);
+        TRACE("   exchange %d bound %d\n", exchanges, k);
+        if (k < 0) return 1;
+        hold_bound(s, k, !s->is_active[k]);
+        if (s->is_active[k]) load_residual(s, s->step);
+        if (refactorise_from(s, s->problem->bound_variable[k]) != INERTIA_CONVEX) return 0;
     }
     return 0;
 }
 
 static int step_without_barrier(struct solver *s) {
     const struct problem *p = s->problem;
-    load_hessian(s);
-    if (!solve_subproblem(s)) return 0;
+    /* The last matrix differs from this one by about the last step, and leaves that share of the error. */
+    const int keeps_matrix = s->is_convex && largest_entry(s->step, s->n) * s->errors.scaled <= s->call->tolerance;
+    s->is_convex = solve_subproblem(s, keeps_matrix);
+    if (!s->is_convex) return 0;
     for (int j = 0; j < s->n + s->m; j++) s->trial.z[j] = s->point.z[j] + s->step[j];
     for (int k = 0; k < s->bounds; k++) {
-        s->trial.mu[k] = s->product_target[k] ? larger_of(0.0, room_at_bound(s, k)) : 0.0;
-        if (s->product_target[k]) s->trial.z[p->bound_variable[k]] = s->limit[k];
+        s->trial.mu[k] = s->is_active[k] ? larger_of(0.0, room_at_bound(s, k)) : 0.0;
+        if (s->is_active[k]) s->trial.z[p->bound_variable[k]] = s->limit[k];
     }
     push_inside(s, &s->trial, WARM_PUSH);
     if (!evaluate_point(s, &s->trial, 1)) return 0;
     accept_trial(s);
-    s->is_convex = 1;
     return 1;
 }
 
@@ -1220,7 +1262,6 @@ static int step_without_barrier(struct solver *s) {
 
 static const double NEARLY_FEASIBLE = 0.3;
 static const double NEARLY_STATIONARY = 0.1; /* relative to the gradient */
-static const double NEARLY_ACTIVE = 1e-5;    /* a gap */
 static const double HUGE_MULTIPLIER = 1e3;   /* an estimate above this is dropped */
 static const double START_SHARE = 1e-2;      /* of the square of its error, which is the tau of a warm start */
 static const double LARGEST_CENTRING = 0.25; /* of the distance between two bounds */
@@ -1242,59 +1283,63 @@ static int place_iterate(struct solver *s, const double *z, double push) {
     return is_defined;
 }
 
-/* Sets y by least squares, given mu or the bounds that are held. Returns what is left of the gradient. */
-static double fit_row_multipliers(struct solver *s) {
+/* Sets y by least squares, given mu. The diagonal has the reciprocal of each variable's weight. */
+static int fit_row_multipliers(struct solver *s) {
     const struct problem *p = s->problem;
     fill_vector(s->value, p->hessian_entries, 0.0);
     s->has_hessian = 0;
-    fill_vector(s->diagonal, s->n, 1.0);
-    fill_vector(s->diagonal + s->n, s->m, -NOISE);
+    fill_vector(s->held, s->n + s->m, 0.0);
+    fill_vector(s->diagonal + s->n, s->m, -TIGHT);
     fill_vector(s->right + s->n, s->m, 0.0);
     for (int j = 0; j < s->n; j++) s->right[j] = -s->gradient[j];
     for (int k = 0; k < s->bounds; k++) s->right[p->bound_variable[k]] += p->bound_sign[k] * s->point.mu[k];
-    if (factorise_matrix(s) != INERTIA_CONVEX || !solve_system(s, s->step)) return INFINITY;
+    if (s->m > 0 && (factorise_matrix(s) != INERTIA_CONVEX || !solve_system(s, s->step))) return 0;
     copy_vector(s->step + s->n, s->m, s->point.y);
-    return largest_entry(s->step, s->n);
+    return 1;
+}
+
+/* Gives each near bound the part of the Lagrangian's gradient that presses against it. */
+static void fit_bound_multipliers(struct solver *s) {
+    const struct problem *p = s->problem;
+    load_lagrangian(s);
+    for (int k = 0; k < s->bounds; k++) {
+        const int is_near = s->point.gap[k] < smaller_of(1.0, width_at_bound(s, k) / 2);
+        s->point.mu[k] = is_near ? larger_of(0.0, p->bound_sign[k] * s->lagrangian[p->bound_variable[k]]) : 0.0;
+    }
+}
+
+static int takes_given_multipliers(struct solver *s) {
+    const struct problem *p = s->problem;
+    const double *lam_x = s->call->lam_x0, *lam_g = s->call->lam_g0;
+    for (int i = 0; lam_g && i < s->m; i++) {
+        s->point.y[i] = lam_g[p->origin[s->n + i] - p->nx] * p->objective_scale / p->scale[s->n + i];
+    }
+    const int are_given = (lam_g && largest_entry(lam_g, p->ng) > 0.0) || (lam_x && largest_entry(lam_x, p->nx) > 0.0);
+    /* Multipliers so large that the gradient is lost beside them say nothing. */
+    return are_given && largest_entry(s->point.y, s->m) * NOISE <= larger_of(1.0, largest_entry(s->gradient, s->n));
 }
 
 /* Keeps the guess as it is, if multipliers came with it or it is nearly optimal. */
 static int start_warm(struct solver *s) {
-    const struct problem *p = s->problem;
-    const struct call *call = s->call;
-    struct point *point = &s->point;
     if (!place_iterate(s, s->start, WARM_PUSH)) return 0;
-    const double slope = largest_entry(s->gradient, s->n);
-    for (int i = 0; call->lam_g0 && i < s->m; i++) {
-        point->y[i] = call->lam_g0[p->origin[s->n + i] - p->nx] * p->objective_scale / p->scale[s->n + i];
+    if (takes_given_multipliers(s)) {
+        fit_bound_multipliers(s);
+        return 1;
     }
-    const int is_given = (call->lam_g0 && largest_entry(call->lam_g0, p->ng) > 0.0) ||
-                         (call->lam_x0 && largest_entry(call->lam_x0, p->nx) > 0.0);
-    /* Multipliers so large that the gradient is lost beside them say nothing. */
-    const int is_usable = is_given && largest_entry(point->y, s->m) * NOISE <= larger_of(1.0, slope);
-    double left = 0.0;
-    if (!is_usable) {
-        if (largest_entry(point->c, s->m) > NEARLY_FEASIBLE) return 0;
-        fill_vector(s->held, s->n + s->m, 0.0);
-        for (int k = 0; k < s->bounds; k++) s->held[p->bound_variable[k]] += point->gap[k] < NEARLY_ACTIVE;
-        left = fit_row_multipliers(s);
-    }
-    load_lagrangian(s);
-    for (int k = 0; k < s->bounds; k++) {
-        const double pressure = p->bound_sign[k] * s->lagrangian[p->bound_variable[k]];
-        if (point->gap[k] >= smaller_of(1.0, width_at_bound(s, k) / 2)) continue;
-        point->mu[k] = larger_of(pressure, 0.0);
-        left = larger_of(left, -pressure);
-    }
-    return is_usable || left <= larger_of(NEARLY_STATIONARY * smaller_of(slope, 1.0), call->tolerance);
+    /* A variable near a bound counts for little, since that bound can take what is left of its gradient. */
+    fill_vector(s->diagonal, s->n, 1.0);
+    for (int k = 0; k < s->bounds; k++) s->diagonal[s->problem->bound_variable[k]] += pow(s->point.gap[k], -2);
+    if (largest_entry(s->point.c, s->m) > NEARLY_FEASIBLE || !fit_row_multipliers(s)) return 0;
+    fit_bound_multipliers(s);
+    const double wanted = NEARLY_STATIONARY * smaller_of(largest_entry(s->gradient, s->n), 1.0);
+    return measure_scaled_errors(s) <= larger_of(wanted, s->call->tolerance);
 }
 
 /* Gives the iterate multipliers for this tau, and begins the barrier with them. */
 static void renew_multipliers(struct solver *s, double product, double largest, double tau, double w) {
     for (int k = 0; k < s->bounds; k++) s->point.mu[k] = smaller_of(largest, product / s->point.gap[k]);
-    fill_vector(s->held, s->n + s->m, 0.0);
-    if (s->m > 0 && (fit_row_multipliers(s) == INFINITY || largest_entry(s->point.y, s->m) > HUGE_MULTIPLIER)) {
-        fill_vector(s->point.y, s->m, 0.0);
-    }
+    fill_vector(s->diagonal, s->n, 1.0);
+    if (!fit_row_multipliers(s) || largest_entry(s->point.y, s->m) > HUGE_MULTIPLIER) fill_vector(s->point.y, s->m, 0.0);
     fill_vector(s->reference, s->m, 0.0);
     begin_barrier(s, tau, w);
 }
@@ -1404,14 +1449,14 @@ static void take_steps_without_barrier(struct solver *s) {
         if (!(is_best || rows_gain) || !step_without_barrier(s)) {
             copy_point(s, &s->best, &s->point);
             evaluate_point(s, &s->point, 1);
-            measure_errors(s);
+            measure_errors(s, 0);
             keep_if_best(s);
             start_barrier_warm(s);
-            measure_errors(s);
+            measure_errors(s, 0);
             return;
         }
         s->call->iterations++;
-        measure_errors(s);
+        measure_errors(s, s->call->iterations < s->call->max_iterations);
         TRACE("A %d f %.10g err %.2e pr %.2e du %.2e\n", s->call->iterations, s->point.f, s->errors.error, s->errors.primal, s->errors.dual);
     }
 }
@@ -1428,12 +1473,12 @@ static enum solve_status take_steps(struct solver *s) {
             saddle = s->point.f;
             progress = NO_PROGRESS;
             if (!step_off_saddle(s)) return BAD_MODEL_VALUE;
-            measure_errors(s);
+            measure_errors(s, 0);
         }
         if (s->call->iterations >= s->call->max_iterations) return AT_ITERATION_LIMIT;
         s->call->iterations++;
         const double length = step_with_barrier(s);
-        measure_errors(s);
+        measure_errors(s, 0);
         TRACE("B %d f %.10g err %.2e pr %.2e du %.2e tau %.1e w %.0e rho %.0e extra %.0e shift %.1e theta %.1e len %.2e (%.2e %.2e) bias %.1e y %.1e\n", s->call->iterations, s->point.f, s->errors.error, s->errors.primal, s->errors.dual, s->tau, s->w, s->rho, s->extra_regularisation, s->shift, s->theta, length, s->primal_length, s->dual_length, s->bias, s->errors.mean_multiplier);
         if (largest_entry(s->point.z, s->n) > DIVERGED) return HAS_STALLED;
         const int is_stuck = is_stuck_after(s, &progress, length) && s->errors.error > s->call->tolerance;
@@ -1446,7 +1491,7 @@ static enum solve_status take_steps(struct solver *s) {
             progress = NO_PROGRESS;
             keep_if_best(s);
             renew_multipliers(s, tau, HUGE_MULTIPLIER, tau, smaller_of(1.0, larger_of(TIGHT, s->errors.primal)));
-            measure_errors(s);
+            measure_errors(s, 0);
         } else if (is_stuck) {
             keep_if_best(s);
             return s->met_undefined ? BAD_MODEL_VALUE : HAS_STALLED;
@@ -1585,6 +1630,7 @@ static void write_results(const struct solver *s) {
 /* Returns whether the model is defined at the guess. If so, the iterate has been measured. */
 static int begin_steps(struct solver *s) {
     load_standard_form(s);
+    fill_vector(s->reference, s->m, 0.0);
     s->w = s->rho = TIGHT;
     const int is_warm = start_warm(s);
     if (!is_warm && !start_cold(s, s->start)) return 0;
@@ -1594,7 +1640,7 @@ static int begin_steps(struct solver *s) {
     s->first_terms = objective_terms(s);
     copy_point(s, &s->point, &s->best);
     s->best_errors.violation = INFINITY;
-    measure_errors(s);
+    measure_errors(s, is_warm && s->call->max_iterations > 0);
     if (is_warm) take_steps_without_barrier(s);
     return 1;
 }
