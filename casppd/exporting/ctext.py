@@ -82,9 +82,7 @@ class Tables:
         if (kind, listed) not in self._names:
             self._names[kind, listed] = name
             self._kinds[name] = kind
-            lines = textwrap.fill(
-                listed, WIDTH, initial_indent=INDENT, subsequent_indent=INDENT, break_on_hyphens=False
-            )
+            lines = textwrap.indent(textwrap.fill(listed, WIDTH - len(INDENT), break_on_hyphens=False), INDENT)
             self.define(f"static const {kind} {name}[] = {{\n{lines}\n}};")
         return self._names[kind, listed]
 

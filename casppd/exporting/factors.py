@@ -18,7 +18,8 @@ def _varying_nodes(graph: Graph, variables: int) -> list[bool]:
 def with_objective_multiplied_out(graph: Graph, variables: int) -> Graph:
     """The objective is the graph's first output. Each factor that does not vary is moved down to the terms."""
     writer = Writer(graph.inputs)
-    nodes = writer.copies(graph._replace(outputs=np.arange(len(graph.op))), np.arange(graph.inputs)[None])[0]
+    every_node = np.arange(len(graph.op), dtype=np.uint32)
+    nodes = writer.copies(graph._replace(outputs=every_node), np.arange(graph.inputs)[None])[0]
     varies = _varying_nodes(graph, variables)
     one, two = writer.constants(np.array([1.0, 2.0]))
 

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from casppd.arrays import Floats
-from casppd.exporting.ctext import INDENT, identifiers, literal, number, template
+from casppd.exporting.ctext import INDENT, Tables, identifiers, literal, number, template
 from casppd.exporting.files import exported_files
 from casppd.exporting.library import Library, Settings
 from casppd.exporting.problem import default_settings, write_problem
@@ -38,12 +38,8 @@ class CompiledFunction:
         outputs, iterations = [np.empty(size) for size in self._sizes], np.zeros(1, np.intc)
         given = np.array([*(0 if each is None else each.ctypes.data for each in inputs), 0], np.uintp)
         wanted = np.array([each.ctypes.data for each in (*outputs, iterations)], np.uintp)
-        arguments = (
-            self._workspace.ctypes.data,
-            settings and ctypes.byref(settings),
-            given.ctypes.data,
-            wanted.ctypes.data,
-        )
+        chosen = None if settings is None else ctypes.byref(settings)
+        arguments = (self._workspace.ctypes.data, chosen, given.ctypes.data, wanted.ctypes.data)
         started = perf_counter()
         status = self._solve(*arguments)
         self.seconds = perf_counter() - started
@@ -87,24 +83,20 @@ def _compare(signature: Signature, typical: list[Floats], workspace_bytes: int, 
     return comparisons
 
 
-def _port(
-    source: Source, label: str, name: str, sparsity: ca.Sparsity, typical: str = "NULL", fill: float = 0.0
-) -> str:
-    compressed = [*sparsity.shape, 1] if sparsity.is_dense() else [*sparsity.shape, *sparsity.colind(), *sparsity.row()]
-    table = source.tables.integers(f"sparsity_of_{label}", "long long", compressed)
-    return f"{INDENT}{{{literal(name)}, {table}, {sparsity.nnz()}, {typical}, {number(fill)}}},"
+def _port(tables: Tables, label: str, name: str, sparsity: ca.Sparsity, typical: str, default_in: float) -> str:
+    compressed = [*sparsity.shape, *([1] if sparsity.is_dense() else [*sparsity.colind(), *sparsity.row()])]
+    pattern = tables.integers(f"sparsity_of_{label}", "long long", compressed)
+    return f"{INDENT}{{{literal(name)}, {pattern}, {sparsity.nnz()}, {typical}, {number(default_in)}}},"
 
 
-def _ports(source: Source, signature: Signature, typical: list[Floats]) -> dict[str, str]:
+def _ports(tables: Tables, signature: Signature, typical: list[Floats]) -> dict[str, str]:
     function, inputs = signature.function, []
     for k, name in enumerate(function.name_in()):
-        default = (
-            source.tables.reals(f"typical_input_{k}", typical[k]) if signature.has_typical_default(name) else "NULL"
-        )
-        inputs.append(_port(source, f"input_{k}", name, function.sparsity_in(k), default, signature.default_in(name)))
+        values = tables.reals(f"typical_input_{k}", typical[k]) if signature.has_typical_default(name) else "NULL"
+        inputs.append(_port(tables, f"input_{k}", name, function.sparsity_in(k), values, signature.default_in(name)))
     sparsities = [*map(function.sparsity_out, range(function.n_out())), *[ca.Sparsity.scalar()] * len(FURTHER_OUTPUTS)]
     names = [*function.name_out(), *FURTHER_OUTPUTS]
-    outputs = [_port(source, f"output_{k}", name, sparsities[k]) for k, name in enumerate(names)]
+    outputs = [_port(tables, f"output_{k}", name, sparsities[k], "NULL", 0.0) for k, name in enumerate(names)]
     return {"input_ports": "\n".join(inputs) or f"{INDENT}{{0}},", "output_ports": "\n".join(outputs)}
 
 
@@ -112,7 +104,7 @@ def _lines(pattern: str, members: list[str], **fields: str) -> str:
     return "\n".join(INDENT + pattern.format(member=member, **fields) for member in members)
 
 
-def _prepare(signature: Signature, typical: list[Floats]) -> Export:
+def prepare_export(signature: Signature, typical: list[Floats]) -> Export:
     function = signature.function
     source = Source(function.name())
     name, upper = source.name, source.name.upper()
@@ -139,7 +131,7 @@ def _prepare(signature: Signature, typical: list[Floats]) -> Export:
     interface = template(
         "function.c",
         **fields,
-        **_ports(source, signature, typical),
+        **_ports(source.tables, signature, typical),
         call=call.rstrip(),
         input_count=len(inputs),
         output_count=len(outputs),
@@ -180,4 +172,4 @@ def export(solver: ca.Function, folder: str | os.PathLike[str], *values: Any, **
     """
     signature = signature_of(solver)
     typical = signature.read_inputs(_by_name(solver, values, arguments))
-    return write_and_check(_prepare(signature, typical), folder, stacklevel=2)
+    return write_and_check(prepare_export(signature, typical), folder, stacklevel=2)

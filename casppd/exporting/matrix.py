@@ -50,7 +50,7 @@ def _hessian(pairs: Integers, free: int) -> tuple[Integers, Integers, Blocks]:
     if not len(rows) or not has_small_blocks(free, rows, columns):
         return entries, slot, _NO_BLOCKS
     projection = Projection(free, rows, columns)
-    return np.array([projection.rows, projection.columns], int), projection.slots[slot], projection.blocks
+    return np.array([projection.rows, projection.columns], int), projection.slots[slot].astype(int), projection.blocks
 
 
 def lay_out(model: StagedModel, form: Form, nx: int, np_: int) -> Matrix:

@@ -76,6 +76,8 @@ def _model_of(runner: Runner, with_lam_p: bool) -> StagedModel:
     check_functions([runner.expressions.function(), *runner.named.given.values()])
     try:
         return staged_model(runner.expressions, runner.named, with_lam_p)
+    except CannotExport:
+        raise
     except RuntimeError as error:
         raise CannotExport(f"CasADi cannot differentiate the model twice. {str(error).splitlines()[-1]}") from error
 

@@ -7,6 +7,7 @@ import casadi as ca
 
 from casppd.call.options.reading import Options
 from casppd.derivatives.reading.calls import MAPS, parts_of
+from casppd.problem.arguments import BadArgument
 
 _SELF_CONTAINED = {
     "SXFunction", "MXFunction", *MAPS, "MapSum", "Switch", "LinearInterpolant", "LinearInterpolantJac",
@@ -26,9 +27,9 @@ _KINDS = {
 }
 
 
-class CannotExport(ValueError):
-    def __init__(self, reason: str) -> None:
-        super().__init__(f"This cannot be exported as C: {reason}")
+class CannotExport(BadArgument):
+    def __str__(self) -> str:
+        return f"This cannot be exported as C: {self.args[0]}"
 
 
 def check_functions(functions: Iterable[ca.Function]) -> None:

@@ -7,6 +7,7 @@ import casadi as ca
 from casppd.exporting.ctext import RESERVED, Tables, template
 from casppd.exporting.refusals import CannotExport, check_generated
 
+SOLVER_FILES = ("state.c", "model.c", "solver.c", "call.c")  # each uses those before it
 LARGEST_SHORT = 2**16 - 1
 BYTES_OF_ENTRY = 8  # of the workspace
 
@@ -100,7 +101,7 @@ class Source:
             index="unsigned short" if self.tables.largest_index <= LARGEST_SHORT else "unsigned int",
             casadi_reals=self._casadi_reals,
             casadi_pointers=self._pointers,
-            solver=template("solver.c"),
+            solver="\n".join(map(template, SOLVER_FILES)),
             tables=self.tables.text(),
             interface=interface.rstrip(),
         )

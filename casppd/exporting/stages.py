@@ -114,8 +114,8 @@ class _Tables:
     def __init__(self, numbers: list[float]) -> None:
         self._numbers = numbers
         if numbers:
-            grid = [np.arange(len(numbers), dtype=float)]
-            self._fetch = ca.interpolant("table_entry", "linear", grid, numbers, {"lookup_mode": ["exact"]})
+            place = ca.MX.sym("place")
+            self._fetch = ca.Function("table_entry", [place], [ca.MX(ca.DM(numbers))[place]], {"never_inline": True})
 
     def value_of_frozen(self, op: int, operand: ca.SX, place: int) -> ca.SX:
         if op == ops.SEARCH:
@@ -124,16 +124,21 @@ class _Tables:
         return self._fetch(operand + place) if op == ops.FETCH else operand
 
 
+def _thawed(derivatives: _Derivatives, pattern: Pattern, tables: _Tables) -> _Derivatives:
+    """With expressions in place of the symbols that were not to be differentiated."""
+    symbols = ca.vertcat(*(symbol for symbol, *_ in pattern.frozen))
+    values = ca.vertcat(*(tables.value_of_frozen(*definition) for _, *definition in pattern.frozen))
+    frozen = {symbol.element_hash() for symbol in symbols.nonzeros()}
+    # They may contain each other. CasADi's substitute_inplace is meant for that, but crashes on calls.
+    while any(symbol.element_hash() in frozen for symbol in ca.symvar(values)):
+        values = ca.substitute(values, symbols, values)
+    return _Derivatives._make(None if each is None else ca.substitute(each, symbols, values) for each in derivatives)
+
+
 def _piece_of_pattern(pattern: Pattern, tables: _Tables, with_lam_p: bool) -> Piece:
     symbols = _Symbols(*pattern.inputs)
     derivatives = _differentiated(symbols, pattern.outputs, with_lam_p)
-    if pattern.frozen:
-        frozen = ca.vertcat(*(symbol for symbol, *_ in pattern.frozen))
-        values = ca.vertcat(*(tables.value_of_frozen(*definition) for _, *definition in pattern.frozen))
-        while ca.depends_on(values, frozen):  # CasADi's substitute_inplace crashes on calls
-            values = ca.substitute(values, frozen, values)
-        derivatives = _Derivatives._make(None if each is None else ca.substitute(each, frozen, values) for each in derivatives)
-    return _piece(symbols, derivatives)
+    return _piece(symbols, _thawed(derivatives, pattern, tables) if pattern.frozen else derivatives)
 
 
 def _linear_stages(parts: Decomposition) -> Iterator[tuple[int, Stage]]:

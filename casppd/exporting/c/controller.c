@@ -7,6 +7,8 @@ static const double STATE_JUMP = $jump; /* of its size; a smaller surprise is no
 static const double PLAN_ASTRAY = $astray; /* times the state: such an unfinished plan began at a wild reading */
 static const double RELAXATION_LEEWAY = $leeway; /* of the least violation, which leaves the second solve an interior */
 static const double CLOCK_ROUNDING = $clock_rounding, CLOCK_RESOLUTION = $resolution, CLOCK_JITTER = $jitter;
+static const double NEARLY_WITHIN = 100.0; /* times the tolerance */
+enum { MOST_CHEAPENING_STEPS = 100 };
 enum { MOST_INTERVALS = 1000000 }; /* at which counts stop */
 
 /* What one step needs besides the solver's memory, which it follows in the workspace. */
@@ -140,7 +142,8 @@ static struct call call_from_state(const ${name}_controller *controller, struct 
     return call;
 }
 
-static enum solve_status solve_counted(${name}_controller *controller, const struct problem *problem, struct call *call) {
+static enum solve_status solve_counted(${name}_controller *controller, const struct problem *problem,
+                                       struct call *call) {
     const struct memory memory = {controller->workspace.real, controller->workspace.integer};
     const enum solve_status status = solve_problem(problem, call, memory);
     controller->iterations += call->iterations;
@@ -190,8 +193,10 @@ static int solve_relaxed(${name}_controller *controller, struct step_arrays arra
     arrays.ubg[RELAXED_NG - 1] = (1.0 + RELAXATION_LEEWAY) * excess;
     arrays.p[np] = 1.0;
     call.x = arrays.cheapest;
-    call.max_iterations -= call.iterations;
-    if (solve_counted(controller, &RELAXED_PROBLEM, &call) == IS_SOLVED) copy_vector(arrays.cheapest, nx, arrays.x);
+    /* So thin an interior can keep the last digits out of reach. A cheaper plan that is nearly feasible will do. */
+    call.max_iterations = (int)smaller_of(call.max_iterations - call.iterations, MOST_CHEAPENING_STEPS);
+    solve_counted(controller, &RELAXED_PROBLEM, &call);
+    if (call.violation <= NEARLY_WITHIN * call.tolerance) copy_vector(arrays.cheapest, nx, arrays.x);
     fill_vector(arrays.lam_g, stated_problem.ng, 0.0);
     return 1;
 }
@@ -241,7 +246,8 @@ static void adopt_plan(${name}_controller *controller, const double *x, int is_u
 
 static void fall_back_on_plan(${name}_controller *controller, const double *x, int intervals) {
     if (controller->memory.has_plan) {
-        controller->memory.plan_intervals = (int)smaller_of(MOST_INTERVALS, controller->memory.plan_intervals + intervals);
+        const int passed = controller->memory.plan_intervals + intervals;
+        controller->memory.plan_intervals = passed < MOST_INTERVALS ? passed : MOST_INTERVALS;
         controller->plan_age += controller->plan_age < MOST_INTERVALS;
         follow_plan(controller->memory.plan, controller->memory.plan_intervals, controller->memory.controls);
     } else {
@@ -260,8 +266,8 @@ static int are_inputs_finite(const ${name}_controller *controller, const double 
 }
 
 static int has_gone_astray(const ${name}_controller *controller, const double *state) {
-    const double size = larger_of(1.0, largest_entry(state, ${NAME}_STATES));
-    return controller->memory.is_unfinished && largest_entry(controller->memory.plan, stated_problem.nx) > PLAN_ASTRAY * size;
+    const double limit = PLAN_ASTRAY * larger_of(1.0, largest_entry(state, ${NAME}_STATES));
+    return controller->memory.is_unfinished && largest_entry(controller->memory.plan, stated_problem.nx) > limit;
 }
 
 /* This step comes so many sampling times after the last. */

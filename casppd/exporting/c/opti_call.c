@@ -6,7 +6,9 @@ static enum solve_status call_function(const double *const *in, double *const *o
     const int uses_multipliers = $uses_multipliers, input_entries = $input_entries, output_entries = $output_entries;
     double *next = memory.real + $solver_reals, *inputs = next;
     int has_nan = 0;
-    for (int k = 0; k < INPUT_COUNT; k++) copy_vector(in[k], INPUT_PORTS[k].size, take_reals(&next, INPUT_PORTS[k].size));
+    for (int k = 0; k < INPUT_COUNT; k++) {
+        copy_vector(in[k], INPUT_PORTS[k].size, take_reals(&next, INPUT_PORTS[k].size));
+    }
     for (int k = 0; k < input_entries; k++) has_nan |= isnan(inputs[k]);
     call->x0 = call->x = take_reals(&next, problem->nx);
     call->lam_g = take_reals(&next, problem->ng);

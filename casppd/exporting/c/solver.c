@@ -9,361 +9,9 @@
  * by primal-dual steps with the matrix K = [H~ + Sigma + rho I, J'; J, -w I]. Since w and rho are positive, K can be
  * factorised in a fixed order. Since y_ref follows the multipliers y, neither of them biases the solution.
  *
- * This part is the same for every model, which a `struct problem` describes. It is read from the bottom up:
- * `solve_problem` is the way in, and `take_steps` is the loop.
+ * The code is the same for every model, which a `struct problem` describes. It is best read from its end, where
+ * `begin_steps` finds a start and `take_steps` is the loop.
  */
-
-#include <float.h>
-#include <math.h>
-#include <stddef.h>
-#ifndef TRACE
-#define TRACE(...)
-#endif
-
-#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
-#error "The solver has to see NaN and infinity. Compile it without -ffast-math and -ffinite-math-only."
-#endif
-#if DBL_MANT_DIG < 53
-#error "The solver needs a double of 64 bits."
-#endif
-
-/* ==== What is generated for each model ==== */
-
-enum solve_status { IS_SOLVED, AT_ITERATION_LIMIT, HAS_STALLED, BAD_ARGUMENT, BAD_MODEL_VALUE, BAD_BOUND_PATTERN };
-enum bound_kind { HAS_LOWER = 1, HAS_UPPER = 2, IS_FIXED = 4 };
-
-typedef int (*casadi_function)(const double **arg, double **res, long long *iw, double *w, int mem);
-
-/* Copies of one function, each of which reads some of the model's columns and adds to others. The columns are x, p,
- * f, g, what follows from p alone, and last a 1. A stage without functions is linear: output += constant * input. */
-struct stage {
-    casadi_function values;        /* (inputs, constants) -> outputs */
-    casadi_function first;         /* (inputs, constants) -> (outputs, slopes) */
-    casadi_function second;        /* (inputs, constants, the outputs' weights) -> curvatures */
-    casadi_function in_parameters; /* the same -> the gradient in the inputs that follow the variables */
-    int copies, variables, inputs, constants, outputs, slopes, curvatures;
-    const table_index *input, *output; /* columns, copy by copy */
-    const double *constant;
-    const table_index *slope_slot, *curvature_slot; /* among the solver's derivatives */
-};
-
-/* The pattern of L. Its columns are in the order of elimination, and its rows are numbered as the unknowns are. */
-struct factor {
-    const table_index *unknown, *rank; /* that is eliminated in each turn, and the turn of each */
-    const table_index *start, *row;
-    const table_index *load_start, *load_entry;                    /* the entries of K in each column */
-    const table_index *update_start, *update_column, *update_slot; /* the entries of L in each row */
-};
-
-struct problem {
-    /* The user's problem. */
-    int nx, np, ng, columns, stages, stage_room, has_lam_p;
-    const struct stage *stage;
-    const double *guess;
-    const signed char *stated_kind;   /* of the bounds of x and then g */
-    double lowest, highest;           /* a bound beyond these is none */
-    /* Rows of the form slope * x[j] + offset(p), which are bounds on x[j]. */
-    int simple_rows;
-    casadi_function offsets;
-    const table_index *simple_row, *simple_variable;
-    const double *simple_slope;
-    const signed char *variable_kind; /* with those bounds */
-    /* The standard form. Its unknowns are z and then y. */
-    int free, n, m, bounds;
-    const table_index *origin; /* of each unknown, among x and then g */
-    const double *scale;       /* x is z times this, and c is a row of g times this */
-    double objective_scale;    /* which is negative for a maximum */
-    const table_index *bound_variable;
-    const signed char *bound_sign; /* gap = sign * (z[variable] - limit) */
-    /* The derivatives are K's entries of H, of J and of the slacks, then the gradient, then those by fixed variables,
-     * and last one for all that are not needed. */
-    int hessian_entries, entries, fixed_entries;
-    const table_index *row, *column;
-    const table_index *fixed_output, *fixed_variable;
-    /* The blocks of the projection, each with its lower triangle row by row. */
-    int blocks, largest_block;
-    const table_index *block_size, *block_entry;
-    const table_index *block_sharers; /* how many blocks have each entry of H */
-    struct factor factor;
-};
-
-/* ==== A call, and the solver's state ==== */
-
-struct call {
-    const double *x0, *p, *lbx, *ubx, *lbg, *ubg;
-    const double *lam_x0, *lam_g0;               /* or NULL */
-    double *x, *f, *g, *lam_x, *lam_g, *lam_p;   /* or NULL; they may be the same arrays as the above */
-    double tolerance;
-    int max_iterations;
-    int wants_last_iterate; /* in place of the best, so that the next call can carry on */
-    int iterations;         /* a result */
-};
-
-/* The caller's workspace. CasADi's functions use the first CASADI_REALS of the reals, and all of the integers. */
-struct memory {
-    double *real;
-    long long *integer;
-};
-
-struct point {
-    double *z, *y, *c, *gap, *mu; /* one after the other */
-    double f;
-};
-
-struct errors {
-    double error;        /* at most the tolerance at a solution */
-    double violation;    /* the part of it that the rows have */
-    double primal, dual; /* the largest residuals, in the solver's scaling */
-    double scaled;       /* the largest of these and the products gap * mu */
-    double barrier;      /* the same for the present phi */
-    double mean_multiplier;
-    double objective_size;
-    double product_size; /* times the tolerance, this is the largest product that passes */
-};
-
-struct merit {
-    double phi;
-    double cost, residual; /* of the same as a constrained problem: min cost subject to c + w (y_ref - y) = 0 */
-    double barrier;        /* the term that tau multiplies */
-};
-
-enum { FILTER_SIZE = 16 };
-
-struct solver {
-    const struct problem *problem;
-    struct call *call;
-    struct memory memory;
-    int n, m, bounds;
-    /* The model, in the user's units. */
-    double *columns, *weights, *stage_in, *stage_out, *lower, *upper, *offset;
-    /* The standard form. */
-    double *value, *gradient, *limit, *damping, *target, *start;
-    struct point point, trial, best;
-    struct errors errors, best_errors;
-    double *lagrangian, *terms, *reach; /* the gradient of f + y'c, and what the test holds residuals against */
-    double first_terms;
-    int has_hessian; /* of the present point */
-    /* The linear system. */
-    double *diagonal, *held, *entries_of_l, *pivot, *inverse_pivot, *right, *step, *residual, *correction;
-    double *projection, *block;
-    double rho, extra_regularisation, shift, theta, last_shift, last_theta, proximal;
-    int is_convex; /* with the exact Hessian */
-    /* The barrier and the penalty. */
-    double tau, w, *reference, *mu_step, *product_target, *row_change, *corrected;
-    double primal_length, dual_length, mean_product, bias, lowest_error;
-    /* Steps without a barrier. These two share the memory of mu_step and product_target. */
-    double *room, *is_active;
-    /* The line search. */
-    struct merit filter[FILTER_SIZE];
-    int filtered, met_undefined;
-    double first_residual, slope, cost_slope;
-};
-
-static const double NOISE = 1e-8; /* about the root of the rounding error */
-static const double GAIN = 0.9;   /* an error that falls below this share of its lowest value has made progress */
-
-static double larger_of(double a, double b) { return a > b ? a : b; }
-
-static double smaller_of(double a, double b) { return a < b ? a : b; }
-
-static void fill_vector(double *vector, int size, double value) {
-    for (int k = 0; k < size; k++) vector[k] = value;
-}
-
-static void copy_vector(const double *from, int size, double *to) {
-    for (int k = 0; k < size; k++) to[k] = from[k];
-}
-
-static double largest_entry(const double *vector, int size) {
-    double largest = 0.0;
-    for (int k = 0; k < size; k++) largest = larger_of(fabs(vector[k]), largest);
-    return largest;
-}
-
-static int is_finite_vector(const double *vector, int size) {
-    int is_finite = 1;
-    for (int k = 0; k < size; k++) is_finite &= fabs(vector[k]) <= DBL_MAX;
-    return is_finite;
-}
-
-static void copy_point(const struct solver *s, const struct point *from, struct point *to) {
-    copy_vector(from->z, s->n + 2 * s->m + 2 * s->bounds, to->z);
-    to->f = from->f;
-}
-
-static void accept_trial(struct solver *s) {
-    struct point earlier = s->point;
-    s->point = s->trial;
-    s->trial = earlier;
-}
-
-static double *take_reals(double **next, int count) {
-    *next += count;
-    return *next - count;
-}
-
-/* Python's `workspace_reals` counts the same arrays. */
-static void divide_memory(struct solver *s) {
-    const struct problem *p = s->problem;
-    const int n = p->n, m = p->m, bounds = p->bounds;
-    struct point *points[] = {&s->point, &s->trial, &s->best};
-    double **by_unknown[] = {&s->terms, &s->diagonal, &s->held,     &s->pivot,      &s->inverse_pivot,
-                             &s->right, &s->step,     &s->residual, &s->correction, &s->corrected};
-    double **by_row[] = {&s->target, &s->reach, &s->reference, &s->row_change};
-    double **by_bound[] = {&s->limit, &s->damping, &s->mu_step, &s->product_target};
-    double *next = s->memory.real + CASADI_REALS;
-    for (int k = 0; k < 3; k++) {
-        points[k]->z = take_reals(&next, n);
-        points[k]->y = take_reals(&next, m);
-        points[k]->c = take_reals(&next, m);
-        points[k]->gap = take_reals(&next, bounds);
-        points[k]->mu = take_reals(&next, bounds);
-    }
-    for (size_t k = 0; k < sizeof by_unknown / sizeof *by_unknown; k++) *by_unknown[k] = take_reals(&next, n + m);
-    for (size_t k = 0; k < sizeof by_row / sizeof *by_row; k++) *by_row[k] = take_reals(&next, m);
-    for (size_t k = 0; k < sizeof by_bound / sizeof *by_bound; k++) *by_bound[k] = take_reals(&next, bounds);
-    s->room = s->mu_step;
-    s->is_active = s->product_target;
-    s->start = take_reals(&next, n);
-    s->lagrangian = take_reals(&next, n);
-    s->columns = take_reals(&next, p->columns);
-    s->weights = take_reals(&next, p->columns);
-    s->stage_in = take_reals(&next, p->stage_room);
-    s->stage_out = take_reals(&next, p->stage_room);
-    s->lower = take_reals(&next, p->nx + p->ng);
-    s->upper = take_reals(&next, p->nx + p->ng);
-    s->offset = take_reals(&next, p->simple_rows);
-    s->value = take_reals(&next, p->entries);
-    s->gradient = take_reals(&next, n + p->fixed_entries + 1);
-    s->projection = take_reals(&next, p->hessian_entries);
-    s->block = take_reals(&next, 2 * p->largest_block * p->largest_block);
-    s->entries_of_l = take_reals(&next, p->factor.start[n + m]);
-}
-
-/* ==== The model ==== */
-
-/* For a function with one input and one output. If it fails, its output is NaN. */
-static void call_casadi(casadi_function function, struct memory memory, const double *in, double *out, int outputs) {
-    const double *arg[CASADI_POINTERS];
-    double *res[CASADI_POINTERS];
-    arg[0] = in;
-    res[0] = out;
-    if (function(arg, res, memory.integer, memory.real, 0)) fill_vector(out, outputs, NAN);
-}
-
-static void gather_inputs(struct solver *s, const struct stage *stage, int copy, int with_weights) {
-    const table_index *input = stage->input + copy * stage->inputs;
-    const table_index *output = stage->output + copy * stage->outputs;
-    double *weights = s->stage_in + stage->inputs + stage->constants;
-    for (int k = 0; k < stage->inputs; k++) s->stage_in[k] = s->columns[input[k]];
-    copy_vector(stage->constant + copy * stage->constants, stage->constants, s->stage_in + stage->inputs);
-    for (int k = 0; with_weights && k < stage->outputs; k++) weights[k] = s->weights[output[k]];
-}
-
-static void scatter_outputs(const double *from, const table_index *place, int count, double *to) {
-    for (int k = 0; k < count; k++) to[place[k]] += from[k];
-}
-
-static void run_stage(struct solver *s, const struct stage *stage, int with_slopes) {
-    const int outputs = stage->outputs, slopes = with_slopes ? stage->slopes : 0;
-    if (!stage->values) {
-        for (int k = 0; k < stage->copies; k++) {
-            s->columns[stage->output[k]] += stage->constant[k] * s->columns[stage->input[k]];
-        }
-        if (slopes) scatter_outputs(stage->constant, stage->slope_slot, stage->copies, s->value);
-        return;
-    }
-    for (int copy = 0; copy < stage->copies; copy++) {
-        gather_inputs(s, stage, copy, 0);
-        call_casadi(slopes ? stage->first : stage->values, s->memory, s->stage_in, s->stage_out, outputs + slopes);
-        scatter_outputs(s->stage_out, stage->output + copy * outputs, outputs, s->columns);
-        scatter_outputs(s->stage_out + outputs, stage->slope_slot + copy * slopes, slopes, s->value);
-    }
-}
-
-/* At the x in the first columns. */
-static void run_model(struct solver *s, int with_slopes) {
-    const struct problem *p = s->problem;
-    const int objective = p->nx + p->np;
-    const int slopes = p->entries - p->hessian_entries + p->n + p->fixed_entries + 1;
-    fill_vector(s->columns + objective, p->columns - 1 - objective, 0.0);
-    if (with_slopes) fill_vector(s->value + p->hessian_entries, slopes, 0.0);
-    for (int k = 0; k < p->stages; k++) run_stage(s, &p->stage[k], with_slopes);
-}
-
-/* The column of an unknown whose origin is a row of g. */
-static int column_of_row(const struct problem *p, int unknown) { return p->origin[unknown] + p->np + 1; }
-
-/* Fills in f and c, and if asked the gradient and J. Returns whether all are finite. */
-static int evaluate_point(struct solver *s, struct point *point, int with_slopes) {
-    const struct problem *p = s->problem;
-    const int first_slack = p->entries - (p->n - p->free);
-    for (int j = 0; j < p->free; j++) s->columns[p->origin[j]] = point->z[j] * p->scale[j];
-    run_model(s, with_slopes);
-    point->f = s->columns[p->nx + p->np] * p->objective_scale;
-    for (int i = 0; i < s->m; i++) {
-        point->c[i] = s->columns[column_of_row(p, s->n + i)] * p->scale[s->n + i] - s->target[i];
-    }
-    for (int e = first_slack; e < p->entries; e++) point->c[p->row[e] - s->n] -= point->z[p->column[e]];
-    if (with_slopes) {
-        for (int e = p->hessian_entries; e < first_slack; e++) {
-            s->value[e] *= p->scale[p->row[e]] * p->scale[p->column[e]];
-        }
-        fill_vector(s->value + first_slack, p->entries - first_slack, -1.0);
-        for (int j = 0; j < p->free; j++) s->gradient[j] *= p->scale[j] * p->objective_scale;
-        s->has_hessian = 0;
-        if (!is_finite_vector(s->value + p->hessian_entries, p->entries - p->hessian_entries + s->n)) return 0;
-    }
-    return is_finite_vector(&point->f, 1) && is_finite_vector(point->c, s->m);
-}
-
-/* The weights of f and g in the Lagrangian, times this factor. */
-static void load_weights(struct solver *s, double factor) {
-    const struct problem *p = s->problem;
-    fill_vector(s->weights, p->columns, 0.0);
-    s->weights[p->nx + p->np] = factor * p->objective_scale;
-    for (int i = 0; i < s->m; i++) s->weights[column_of_row(p, s->n + i)] = factor * s->point.y[i] * p->scale[s->n + i];
-}
-
-/* Of the Lagrangian at the iterate, which was evaluated last. Entries that are not finite become zero. */
-static void load_hessian(struct solver *s) {
-    const struct problem *p = s->problem;
-    if (s->has_hessian) return;
-    load_weights(s, 1.0);
-    fill_vector(s->value, p->hessian_entries, 0.0);
-    for (const struct stage *stage = p->stage; stage < p->stage + p->stages; stage++) {
-        const int count = stage->curvatures;
-        for (int copy = 0; count && copy < stage->copies; copy++) {
-            gather_inputs(s, stage, copy, 1);
-            call_casadi(stage->second, s->memory, s->stage_in, s->stage_out, count);
-            scatter_outputs(s->stage_out, stage->curvature_slot + copy * count, count, s->value);
-        }
-    }
-    for (int e = 0; e < p->hessian_entries; e++) {
-        const double value = s->value[e] * p->scale[p->row[e]] * p->scale[p->column[e]];
-        s->value[e] = fabs(value) <= DBL_MAX ? value : 0.0;
-    }
-    s->theta = 0.0;
-    s->has_hessian = 1;
-}
-
-/* Leaves the Lagrangian's gradient in the weights of p, by a reverse sweep. */
-static void pull_back_to_parameters(struct solver *s) {
-    const struct problem *p = s->problem;
-    for (int k = p->stages - 1; k >= 0; k--) {
-        const struct stage *stage = &p->stage[k];
-        const int count = stage->inputs - stage->variables;
-        for (int copy = 0; count && copy < stage->copies; copy++) {
-            if (stage->values) {
-                gather_inputs(s, stage, copy, 1);
-                call_casadi(stage->in_parameters, s->memory, s->stage_in, s->stage_out, count);
-            } else {
-                s->stage_out[0] = stage->constant[copy] * s->weights[stage->output[copy]];
-            }
-            scatter_outputs(s->stage_out, stage->input + copy * stage->inputs + stage->variables, count, s->weights);
-        }
-    }
-}
 
 /* ==== The linear system ==== */
 
@@ -473,7 +121,6 @@ static int refine_solution(struct solver *s, double *x, double size) {
         for (int j = 0; j < s->n + s->m; j++) x[j] += s->residual[j];
         load_residual(s, x);
         error = residual_norm(s);
-        TRACE("      refine %.1e\n", error / size);
         if (error <= ACCURACY * size || !(error < before / 2)) break;
     }
     return error <= POOR_ACCURACY * size + DBL_EPSILON && error <= DBL_MAX;
@@ -487,15 +134,16 @@ static int solve_system(struct solver *s, double *x) {
 
 /* ==== Choosing H~ ==== */
 
-static const double TIGHT = 1e-9;     /* where w and rho start */
+static const double TIGHT = 1e-9; /* where w and rho start */
 static const double TIGHTEST = 1e-16;
-static const double LOOSE = 1e-6;     /* as far as blocked steps raise w */
+static const double LOOSE = 1e-6; /* as far as blocked steps raise w */
 static const double FAST_GROWTH = 100.0;
 static const double LARGEST_REGULARISATION = 1e-2;
 /* The schedule of diagonal shifts follows Waechter and Biegler 2006, Algorithm IC. */
 static const double FIRST_SHIFT = 1e-4, LARGEST_SHIFT = 1e30, SHIFT_GROWTH = 8.0, SHIFT_DECAY = 3.0;
 /* Beyond theta = 1 a negative eigenvalue becomes positive, where zero would leave the step unbounded. */
 static const double LARGEST_THETA = 4.0, THETA_GROWTH = 4.0, THETA_DECAY = 2.0;
+static const double OFF_DIAGONAL = 1e-14; /* of a block, which its diagonalisation may leave */
 enum { MOST_SWEEPS = 30 };
 
 static void rotate_pair(double *first, double *second, int size, int stride, double cosine, double sine) {
@@ -508,7 +156,7 @@ static void rotate_pair(double *first, double *second, int size, int stride, dou
 
 /* Jacobi's method. It leaves the eigenvalues on the diagonal of a, and the eigenvectors in the rows of v. */
 static void diagonalise_block(double *a, double *v, int size) {
-    const double negligible = NOISE * NOISE * largest_entry(a, size * size);
+    const double negligible = OFF_DIAGONAL * largest_entry(a, size * size);
     int has_rotated = 1;
     fill_vector(v, size * size, 0.0);
     for (int i = 0; i < size; i++) v[i * size + i] = 1.0;
@@ -516,7 +164,7 @@ static void diagonalise_block(double *a, double *v, int size) {
         has_rotated = 0;
         for (int i = 0; i < size; i++) {
             for (int j = i + 1; j < size; j++) {
-                if (fabs(a[i * size + j]) <= FAST_GROWTH * negligible) continue;
+                if (fabs(a[i * size + j]) <= negligible) continue;
                 const double ratio = (a[j * size + j] - a[i * size + i]) / (2 * a[i * size + j]);
                 const double tangent = (ratio < 0.0 ? -1.0 : 1.0) / (fabs(ratio) + sqrt(1.0 + ratio * ratio));
                 const double cosine = 1.0 / sqrt(1.0 + tangent * tangent), sine = tangent * cosine;
@@ -578,7 +226,8 @@ static int is_convex_with(struct solver *s, double shift) {
     fill_vector(s->held, s->n + s->m, 0.0);
     do {
         load_diagonal(s, shift);
-        for (int k = 0; k < s->bounds; k++) s->diagonal[s->problem->bound_variable[k]] += s->point.mu[k] / s->point.gap[k];
+        for (int k = 0; k < s->bounds; k++)
+            s->diagonal[s->problem->bound_variable[k]] += s->point.mu[k] / s->point.gap[k];
         inertia = factorise_matrix(s);
     } while (inertia == INERTIA_SPOILED && raise_regularisation(s));
     return inertia == INERTIA_CONVEX;
@@ -697,8 +346,8 @@ static void load_terms(struct solver *s) {
     }
 }
 
-/* Returns the relative violation, and adds by how much it changes f to the duality gap. */
-static double measure_rows(const struct solver *s, double *duality_gap) {
+/* Returns the relative violation, and adds to `cost` by how much it changes f. */
+static double measure_rows(const struct solver *s, double *cost) {
     double violation = 0.0;
     for (int i = 0; i < s->m; i++) {
         const double residual = fabs(s->point.c[i]), terms = s->terms[s->n + i], reach = s->reach[i];
@@ -706,7 +355,7 @@ static double measure_rows(const struct solver *s, double *duality_gap) {
         double size = smaller_of(s->problem->scale[s->n + i], larger_of(1.0, reach));
         if (reach > 0.0) size = smaller_of(size, MOST_SHRINKAGE * larger_of(reach, terms));
         violation = larger_of(violation, residual / larger_of(size, rounding));
-        *duality_gap += fabs(s->point.y[i]) * larger_of(0.0, residual - NOISE * rounding);
+        *cost += fabs(s->point.y[i]) * larger_of(0.0, residual - NOISE * rounding);
     }
     return violation;
 }
@@ -762,28 +411,30 @@ static double measure_gradient(struct solver *s, double share) {
 static void measure_errors(struct solver *s, int is_quick) {
     const double unit = fabs(s->problem->objective_scale);
     struct errors *errors = &s->errors;
-    double duality_gap = 0.0, product = 0.0, rounding = 0.0;
+    double cost_of_rows = 0.0, products = 0.0, product = 0.0, rounding = 0.0;
     measure_scaled_errors(s);
     if (is_quick && errors->scaled > CLEAR_ERROR * s->call->tolerance) {
         errors->error = errors->violation = INFINITY;
         return;
     }
     load_terms(s);
-    errors->violation = measure_rows(s, &duality_gap);
+    errors->violation = measure_rows(s, &cost_of_rows);
     for (int k = 0; k < s->bounds; k++) {
         product = larger_of(product, s->point.gap[k] * s->point.mu[k]);
-        duality_gap += s->point.gap[k] * s->point.mu[k];
+        products += s->point.gap[k] * s->point.mu[k];
     }
     for (int j = 0; j < s->n; j++) rounding = larger_of(rounding, fabs(s->gradient[j]) * magnitude_of_variable(s, j));
 
     const double present = objective_terms(s);
-    const double terms = present ? larger_of(present, smaller_of(s->first_terms, MOST_SHRINKAGE * present)) : unit;
+    const double earlier = larger_of(s->least_terms, smaller_of(s->first_terms, MOST_SHRINKAGE * present));
+    const double terms = present ? larger_of(present, earlier) : unit;
     const double size = larger_of(smaller_of(terms, unit), ROUNDING_SHARE * rounding);
     const double share = smaller_of(size, terms * FEW_VARIABLES / larger_of(1.0, s->n));
     const double gap_size = ERROR_IN_F * larger_of(smaller_of(fabs(s->point.f), terms), NEARLY_ZERO * size);
     errors->objective_size = size;
     errors->product_size = smaller_of(smaller_of(size, FEW_VARIABLES * share), gap_size / larger_of(1.0, s->bounds));
-    errors->error = larger_of(errors->violation, larger_of(product / size, duality_gap / gap_size));
+    errors->rows_error = larger_of(errors->violation, cost_of_rows / gap_size);
+    errors->error = larger_of(errors->violation, larger_of(product / size, (cost_of_rows + products) / gap_size));
     if (errors->violation <= s->call->tolerance) errors->error = larger_of(errors->error, measure_gradient(s, share));
 }
 
@@ -795,6 +446,12 @@ static void keep_if_best(struct solver *s) {
         copy_point(s, &s->point, &s->best);
         s->best_errors = s->errors;
     }
+}
+
+static void return_to_best(struct solver *s) {
+    copy_point(s, &s->best, &s->point);
+    evaluate_point(s, &s->point, 1);
+    measure_errors(s, 0);
 }
 
 /* ==== Moving within the bounds ==== */
@@ -867,11 +524,11 @@ static double move_to_trial(struct solver *s, const double *step, double alpha) 
 
 static const double ARMIJO = 1e-4, FILTER_MARGIN = 1e-5;
 static const double MERIT_ROUNDING = 10 * DBL_EPSILON;
-static const double TINY_CHANGE = 1e-11;   /* a full step this short is taken, since noise hides its gain */
-static const double RESIDUAL_GROWTH = 3.0; /* in one relaxed step */
-static const double RESIDUAL_RANGE = 1e4;  /* above and below the first residual: too infeasible, nearly feasible */
+static const double TINY_CHANGE = 1e-11;    /* a full step this short is taken, since noise hides its gain */
+static const double RESIDUAL_GROWTH = 3.0;  /* in one relaxed step */
+static const double RESIDUAL_RANGE = 1e4;   /* above and below the first residual: too infeasible, nearly feasible */
 static const double RESIDUAL_PRICE = 100.0; /* times the largest multiplier, at most, for each unit of residual */
-static const double GAP_MARGIN = 0.01;     /* the share of a gap that a step leaves */
+static const double GAP_MARGIN = 0.01;      /* the share of a gap that a step leaves */
 enum { MOST_TRIALS = 30, MOST_CORRECTIONS = 3 };
 enum verdict { STEP_REFUSED, STEP_DESCENDS, STEP_PASSES_FILTER };
 
@@ -922,7 +579,7 @@ static void fit_slacks(struct solver *s) {
     const struct problem *p = s->problem;
     struct point *trial = &s->trial;
     for (int k = s->bounds - 1; k >= 0 && (int)p->bound_variable[k] >= p->free; k--) {
-        const int j = p->bound_variable[k], i = p->row[p->entries - (s->n - j)] - s->n, last = k;
+        const int j = p->bound_variable[k], i = row_of_slack(p, j), last = k;
         const double residual = trial->c[i] + s->w * (s->reference[i] - trial->y[i]);
         if (k > 0 && (int)p->bound_variable[k - 1] == j) k--;
         if (fabs(residual) < smaller_of(trial->gap[k], trial->gap[last]) / 2) {
@@ -996,7 +653,8 @@ static double search_line(struct solver *s) {
         }
         fit_slacks(s);
         const struct merit there = merit_of(s, &s->trial);
-        enum verdict verdict = trials == 0 && change <= TINY_CHANGE ? STEP_DESCENDS : judge_trial(s, here, there, alpha);
+        enum verdict verdict =
+            trials == 0 && change <= TINY_CHANGE ? STEP_DESCENDS : judge_trial(s, here, there, alpha);
         if (verdict == STEP_REFUSED && trials == 0 && s->m > 0) verdict = correct_trial(s, here, there.residual);
         if (verdict == STEP_REFUSED) continue;
         if (evaluate_point(s, &s->trial, 1)) {
@@ -1013,12 +671,12 @@ static double search_line(struct solver *s) {
 /* ==== A step with the barrier ==== */
 
 static const double FIRST_TAU = 0.1, LARGEST_TAU = 100.0;
-static const double FINAL_TAU = 0.1;      /* of the tolerance */
-static const double TAU_RISE = 10.0;      /* in one step, at most */
-static const double GAIN_SHARE = 0.1;     /* of what is still to be gained, for each bound, which tau stays above */
-static const double PHI_SOLVED = 100.0;   /* times tau */
-static const double DAMPED_GAP = 1e4;     /* this far beyond its first gap, a bound's damping cancels its barrier */
-static const double LARGE_BIAS = 0.1;     /* of a residual */
+static const double FINAL_TAU = 0.1;    /* of the tolerance */
+static const double TAU_RISE = 10.0;    /* in one step, at most */
+static const double GAIN_SHARE = 0.1;   /* of what is still to be gained, for each bound, which tau stays above */
+static const double PHI_SOLVED = 100.0; /* times tau */
+static const double DAMPED_GAP = 1e4;   /* this far beyond its first gap, a bound's damping cancels its barrier */
+static const double LARGE_BIAS = 0.1;   /* of a residual */
 static const double BLOCKED_STEP = 0.03, SHORT_STEP = 0.1, LONG_STEP = 0.9;
 static const double OVERLONG_STEP = 30.0; /* times the variables' sizes and the violation */
 static const double PROXIMAL_FACTOR = 10.0;
@@ -1027,7 +685,8 @@ enum { MOST_RETRIES = 6 };
 /* How much to take of a step that closes gaps at this rate. A short one that came close to its bound would jam. */
 static double damped_length(double rate, double tau) {
     const double reach = 1.0 / larger_of(rate, DBL_EPSILON);
-    const double margin = larger_of(larger_of(smaller_of(GAP_MARGIN, tau), NOISE), 2 * GAP_MARGIN * (1.0 - reach));
+    const double least_margin = larger_of(smaller_of(GAP_MARGIN, tau), NOISE); /* or convergence would be linear */
+    const double margin = larger_of(least_margin, 2 * GAP_MARGIN * (1.0 - reach));
     return smaller_of(1.0, reach * (1.0 - margin));
 }
 
@@ -1069,7 +728,8 @@ static double choose_tau(const struct solver *s, double last_tau) {
     const double ratio = smaller_of(1.0, s->mean_product / product);
     const double fall = smaller_of(last_tau, product * ratio * ratio * ratio);
     const double blocked_gain = (1.0 - s->primal_length) * (fabs(of_rows) + fabs(of_objective)) / s->bounds;
-    const double rise = smaller_of(smaller_of(LARGEST_TAU, TAU_RISE * larger_of(last_tau, product)), GAIN_SHARE * blocked_gain);
+    const double highest = smaller_of(LARGEST_TAU, TAU_RISE * larger_of(last_tau, product));
+    const double rise = smaller_of(highest, GAIN_SHARE * blocked_gain);
     return larger_of(s->tau, larger_of(fall, rise));
 }
 
@@ -1109,7 +769,7 @@ static int is_overlong(const struct solver *s) {
 /* A step leaves w (y - y_ref) of the linearised rows. If that bias is much of the violation, the objective is buying
  * infeasibility, and w falls. If the bounds block the step although the bias is slight, w rises and the rows yield. */
 static void steer_penalty(struct solver *s, int has_gained) {
-    const int is_biased = s->bias > LARGE_BIAS && s->errors.violation > FINAL_TAU * s->call->tolerance;
+    const int is_biased = s->bias > LARGE_BIAS && s->errors.rows_error > FINAL_TAU * s->call->tolerance;
     if (s->primal_length < BLOCKED_STEP) {
         if (!is_biased && s->w < LOOSE) s->w = smaller_of(LOOSE, FAST_GROWTH * s->w);
     } else if (is_biased || has_gained) {
@@ -1174,9 +834,9 @@ static void begin_barrier(struct solver *s, double tau, double w) {
  *
  * The bounds that seem active are held, and the others are left out. On the way from the iterate to the end of the
  * step, a gap or a multiplier may reach zero. That bound is then exchanged, and the way goes on towards the new end,
- * until the step solves the quadratic subproblem with its bounds exactly (Best 1996). */
+ * until the step solves the quadratic subproblem with its bounds exactly. This is a parametric active-set method. */
 
-static const double SIGN_TOLERANCE = 1e-11; /* by which a gap or a multiplier may be negative */
+static const double SIGN_TOLERANCE = 1e-11;  /* by which a gap or a multiplier may be negative */
 static const double NEGLIGIBLE_ERROR = 0.01; /* of the tolerance */
 enum { MOST_EXCHANGES = 48 };
 
@@ -1232,7 +892,6 @@ static int solve_subproblem(struct solver *s, int keeps_matrix) {
         size = larger_of(size, residual_norm(s));
         if (!refine_solution(s, s->step, size)) return 0;
         const int k = first_blocking_bound(s);
-        TRACE("   exchange %d bound %d\n", exchanges, k);
         if (k < 0) return 1;
         hold_bound(s, k, !s->is_active[k]);
         if (s->is_active[k]) load_residual(s, s->step);
@@ -1278,7 +937,7 @@ static int place_iterate(struct solver *s, const double *z, double push) {
     for (int j = p->free; is_defined && j < s->n; j++) point->z[j] = s->columns[column_of_row(p, j)] / p->scale[j];
     push_inside(s, point, push);
     for (int j = p->free; j < s->n; j++) {
-        point->c[p->row[p->entries - (s->n - j)] - s->n] = s->columns[column_of_row(p, j)] / p->scale[j] - point->z[j];
+        point->c[row_of_slack(p, j)] = s->columns[column_of_row(p, j)] / p->scale[j] - point->z[j];
     }
     return is_defined;
 }
@@ -1335,11 +994,12 @@ static int start_warm(struct solver *s) {
     return measure_scaled_errors(s) <= larger_of(wanted, s->call->tolerance);
 }
 
-/* Gives the iterate multipliers for this tau, and begins the barrier with them. */
+/* Gives each bound the multiplier product / gap, up to the largest, fits y to those, and begins the barrier. */
 static void renew_multipliers(struct solver *s, double product, double largest, double tau, double w) {
     for (int k = 0; k < s->bounds; k++) s->point.mu[k] = smaller_of(largest, product / s->point.gap[k]);
     fill_vector(s->diagonal, s->n, 1.0);
-    if (!fit_row_multipliers(s) || largest_entry(s->point.y, s->m) > HUGE_MULTIPLIER) fill_vector(s->point.y, s->m, 0.0);
+    if (!fit_row_multipliers(s) || largest_entry(s->point.y, s->m) > HUGE_MULTIPLIER)
+        fill_vector(s->point.y, s->m, 0.0);
     fill_vector(s->reference, s->m, 0.0);
     begin_barrier(s, tau, w);
 }
@@ -1381,7 +1041,7 @@ static const double FLAT_CURVATURE = 1e-5; /* relative; it cannot be told from t
 static const double SLIGHT_FALL = 1e-6;    /* of the objective, relative to its size */
 static const double EXPLODED = 1e5;        /* the mean multiplier, where it is far larger than any gradient */
 static const double DIVERGED = 1e20;
-static const double ROWS_GAIN = 0.1;
+static const double ROWS_GAIN = 0.1; /* of the lowest violation */
 enum { PATIENCE = 25, FUTILE_STEPS = 7, MOST_RENEWALS = 3 };
 
 /* The lowest values so far, and counts of steps since they fell. */
@@ -1408,7 +1068,13 @@ static int is_stuck_after(const struct solver *s, struct progress *progress, dou
     gains += has_fallen(&progress->scaled, errors->scaled, GAIN * progress->scaled);
     gains += has_fallen(&progress->f, s->point.f, progress->f - SLIGHT_FALL * errors->objective_size);
     progress->idle = gains ? 0 : progress->idle + 1;
-    progress->futile = rows_gain || is_feasible ? 0 : progress->futile + (is_futile ? 1 : -(progress->futile > 0));
+    if (rows_gain || is_feasible) {
+        progress->futile = 0;
+    } else if (is_futile) {
+        progress->futile++;
+    } else if (progress->futile > 0) {
+        progress->futile--;
+    }
     return length == 0.0 || progress->idle >= PATIENCE || progress->futile >= FUTILE_STEPS;
 }
 
@@ -1433,32 +1099,52 @@ static int may_be_saddle(struct solver *s) {
 
 /* Steps with H~ lead away from a saddle, once they are not exactly on it. No two variables move alike. */
 static int step_off_saddle(struct solver *s) {
-    for (int j = 0; j < s->n; j++) s->corrected[j] = s->point.z[j] + COLD_PUSH * (fmod((j + 1) * sqrt(2.0), 1.0) + 0.5);
+    for (int j = 0; j < s->n; j++) {
+        const double share = 0.5 + fmod((j + 1) * sqrt(2.0), 1.0);
+        s->corrected[j] = s->point.z[j] + share * COLD_PUSH;
+    }
     return start_cold(s, s->corrected);
 }
 
-/* Newton's steps, while they lower the error. If they fail, the iterate is the best that they have had. */
+/* Newton's steps, while they lower the error. If they fail, the barrier takes over from the best of their iterates. */
 static void take_steps_without_barrier(struct solver *s) {
+    struct call *call = s->call;
     double lowest_error = INFINITY, lowest_primal = INFINITY;
-    while (!is_stationary(s) && s->call->iterations < s->call->max_iterations) {
+    while (!is_stationary(s)) {
         /* A step that changes the multipliers much may raise the error once, although it does the rows good. */
         const int rows_gain = s->errors.primal < ROWS_GAIN * lowest_primal;
         const int is_best = has_fallen(&lowest_error, s->errors.scaled, GAIN * lowest_error);
+        const int is_last = call->iterations == call->max_iterations;
         lowest_primal = smaller_of(lowest_primal, s->errors.primal);
+        if (is_last && (is_best || rows_gain || call->wants_last_iterate)) return;
         if (is_best) copy_point(s, &s->point, &s->best);
         if (!(is_best || rows_gain) || !step_without_barrier(s)) {
-            copy_point(s, &s->best, &s->point);
-            evaluate_point(s, &s->point, 1);
-            measure_errors(s, 0);
+            return_to_best(s);
             keep_if_best(s);
             start_barrier_warm(s);
             measure_errors(s, 0);
             return;
         }
-        s->call->iterations++;
-        measure_errors(s, s->call->iterations < s->call->max_iterations);
-        TRACE("A %d f %.10g err %.2e pr %.2e du %.2e\n", s->call->iterations, s->point.f, s->errors.error, s->errors.primal, s->errors.dual);
+        call->iterations++;
+        measure_errors(s, call->iterations < call->max_iterations);
     }
+}
+
+/* Returns whether the model is defined at the guess. If so, the iterate has been measured. */
+static int begin_steps(struct solver *s) {
+    fill_vector(s->reference, s->m, 0.0);
+    s->w = s->rho = TIGHT;
+    const int is_warm = start_warm(s);
+    if (!is_warm && !start_cold(s, s->start)) return 0;
+    if (is_warm) copy_vector(s->point.y, s->m, s->reference);
+    copy_vector(s->point.z, s->n, s->start);
+    load_hessian(s);
+    s->first_terms = objective_terms(s);
+    copy_point(s, &s->point, &s->best);
+    s->best_errors.violation = INFINITY;
+    measure_errors(s, is_warm && s->call->max_iterations > 0);
+    if (is_warm) take_steps_without_barrier(s);
+    return 1;
 }
 
 static enum solve_status take_steps(struct solver *s) {
@@ -1479,12 +1165,16 @@ static enum solve_status take_steps(struct solver *s) {
         s->call->iterations++;
         const double length = step_with_barrier(s);
         measure_errors(s, 0);
-        TRACE("B %d f %.10g err %.2e pr %.2e du %.2e tau %.1e w %.0e rho %.0e extra %.0e shift %.1e theta %.1e len %.2e (%.2e %.2e) bias %.1e y %.1e\n", s->call->iterations, s->point.f, s->errors.error, s->errors.primal, s->errors.dual, s->tau, s->w, s->rho, s->extra_regularisation, s->shift, s->theta, length, s->primal_length, s->dual_length, s->bias, s->errors.mean_multiplier);
         if (largest_entry(s->point.z, s->n) > DIVERGED) return HAS_STALLED;
-        const int is_stuck = is_stuck_after(s, &progress, length) && s->errors.error > s->call->tolerance;
+        const int is_stuck = is_stuck_after(s, &progress, length);
+        if (is_stuck) {
+            s->least_terms = s->first_terms; /* on a plateau, the objective has no terms of its own to go by */
+            measure_errors(s, 0);
+        }
+        if (s->errors.error <= s->call->tolerance) continue;
         /* Linearised rows that contradict each other make huge multipliers, and dependent rows keep them. */
-        const int is_contradicted = s->bias > LARGE_BIAS && s->errors.mean_multiplier > EXPLODED &&
-                                    s->errors.violation > s->call->tolerance;
+        const int is_contradicted =
+            s->bias > LARGE_BIAS && s->errors.mean_multiplier > EXPLODED && s->errors.violation > s->call->tolerance;
         if ((is_stuck || is_contradicted) && renewals < MOST_RENEWALS) {
             const double tau = smaller_of(FIRST_TAU, larger_of(s->tau, s->errors.primal));
             renewals++;
@@ -1497,174 +1187,4 @@ static enum solve_status take_steps(struct solver *s) {
             return s->met_undefined ? BAD_MODEL_VALUE : HAS_STALLED;
         }
     }
-}
-
-/* ==== From the user's arguments to the user's results ==== */
-
-static const double NO_INTERIOR = 1e-13; /* bounds this close, relatively, are equal */
-
-static int kind_of_bounds(double lower, double upper) {
-    const int kind = (lower > -INFINITY ? HAS_LOWER : 0) + (upper < INFINITY ? HAS_UPPER : 0);
-    return kind == HAS_LOWER + HAS_UPPER && upper - lower <= NO_INTERIOR * fabs(upper) ? IS_FIXED : kind;
-}
-
-/* The bound that a simple row puts on its variable. */
-static double implied_bound(const struct solver *s, int k, int is_upper) {
-    const struct problem *p = s->problem;
-    const double *side = is_upper == (p->simple_slope[k] > 0.0) ? s->upper : s->lower;
-    return (side[p->nx + p->simple_row[k]] - s->offset[k]) / p->simple_slope[k];
-}
-
-static enum solve_status tighten_bounds(struct solver *s) {
-    const struct problem *p = s->problem;
-    call_casadi(p->offsets, s->memory, s->call->p, s->offset, p->simple_rows);
-    if (!is_finite_vector(s->offset, p->simple_rows)) return BAD_MODEL_VALUE;
-    for (int k = 0; k < p->simple_rows; k++) {
-        const int j = p->simple_variable[k];
-        s->lower[j] = larger_of(s->lower[j], implied_bound(s, k, 0));
-        s->upper[j] = smaller_of(s->upper[j], implied_bound(s, k, 1));
-    }
-    for (int k = 0; k < p->simple_rows; k++) {
-        const int j = p->simple_variable[k];
-        /* Rows may contradict each other by their tolerance, as they do when a measured state is on its limit. */
-        const double overlap = s->lower[j] - s->upper[j];
-        if (overlap * fabs(p->simple_slope[k]) > s->call->tolerance * smaller_of(1.0, fabs(p->simple_slope[k] * s->lower[j]))) {
-            return HAS_STALLED;
-        }
-    }
-    for (int j = 0; j < p->nx; j++) {
-        if (s->lower[j] > s->upper[j]) s->lower[j] = s->upper[j] = (s->lower[j] + s->upper[j]) / 2;
-        if (kind_of_bounds(s->lower[j], s->upper[j]) != p->variable_kind[j]) return BAD_BOUND_PATTERN;
-    }
-    return IS_SOLVED;
-}
-
-/* Checks the arguments, and loads the bounds. IS_SOLVED says that nothing is wrong. */
-static enum solve_status load_arguments(struct solver *s) {
-    const struct problem *p = s->problem;
-    const struct call *call = s->call;
-    int is_valid = call->tolerance > 0.0 && call->tolerance < INFINITY && call->max_iterations >= 0;
-    int has_pattern = 1;
-    is_valid &= is_finite_vector(call->x0, p->nx);
-    is_valid &= !call->lam_x0 || is_finite_vector(call->lam_x0, p->nx);
-    is_valid &= !call->lam_g0 || is_finite_vector(call->lam_g0, p->ng);
-    for (int k = 0; k < p->np; k++) is_valid &= !isnan(call->p[k]);
-    for (int j = 0; j < p->nx + p->ng; j++) {
-        const double lower = j < p->nx ? call->lbx[j] : call->lbg[j - p->nx];
-        const double upper = j < p->nx ? call->ubx[j] : call->ubg[j - p->nx];
-        is_valid &= lower <= upper && lower < INFINITY && upper > -INFINITY;
-        s->lower[j] = lower <= p->lowest && lower != upper ? -INFINITY : lower;
-        s->upper[j] = upper >= p->highest && lower != upper ? INFINITY : upper;
-        has_pattern &= kind_of_bounds(s->lower[j], s->upper[j]) == p->stated_kind[j];
-    }
-    copy_vector(call->p, p->np, s->columns + p->nx);
-    s->columns[p->columns - 1] = 1.0;
-    if (!is_valid) return BAD_ARGUMENT;
-    if (!has_pattern) return BAD_BOUND_PATTERN;
-    return p->simple_rows ? tighten_bounds(s) : IS_SOLVED;
-}
-
-static void load_standard_form(struct solver *s) {
-    const struct problem *p = s->problem;
-    copy_vector(s->lower, p->nx, s->columns); /* which the fixed variables keep */
-    for (int j = 0; j < s->n; j++) s->start[j] = j < p->free ? s->call->x0[p->origin[j]] / p->scale[j] : 0.0;
-    for (int i = 0; i < s->m; i++) {
-        const int origin = p->origin[s->n + i];
-        s->target[i] = p->stated_kind[origin] == IS_FIXED ? s->lower[origin] * p->scale[s->n + i] : 0.0;
-    }
-    for (int k = 0; k < s->bounds; k++) {
-        const int j = p->bound_variable[k];
-        s->limit[k] = (p->bound_sign[k] > 0 ? s->lower : s->upper)[p->origin[j]] / p->scale[j];
-    }
-}
-
-/* Leaves the multipliers of x, p and g in the weights of their columns. The model is differentiated at the iterate. */
-static void load_users_multipliers(struct solver *s) {
-    const struct problem *p = s->problem;
-    double *lam_x = s->weights, *lam_p = s->weights + p->nx, *lam_g = lam_p + p->np + 1;
-    load_weights(s, 1.0 / p->objective_scale);
-    for (int k = 0; k < s->bounds && (int)p->bound_variable[k] < p->free; k++) {
-        const int j = p->bound_variable[k];
-        lam_x[p->origin[j]] -= p->bound_sign[k] * s->point.mu[k] / (p->scale[j] * p->objective_scale);
-    }
-    for (int e = 0; e < p->fixed_entries; e++) {
-        const double weight = s->weights[p->fixed_output[e]];
-        if (weight != 0.0) lam_x[p->fixed_variable[e]] -= weight * s->gradient[s->n + e];
-    }
-    for (int k = 0; k < p->simple_rows; k++) {
-        const int j = p->simple_variable[k], is_upper = lam_x[j] * p->objective_scale > 0.0;
-        if (is_upper ? implied_bound(s, k, 1) <= s->upper[j] : implied_bound(s, k, 0) >= s->lower[j]) {
-            lam_g[p->simple_row[k]] = lam_x[j] / p->simple_slope[k];
-            lam_x[j] = 0.0;
-        }
-    }
-    if (s->call->lam_p && p->has_lam_p) pull_back_to_parameters(s);
-    for (int k = 0; k < p->np; k++) lam_p[k] = -lam_p[k];
-}
-
-/* For a solve that has no iterate. */
-static void fall_back_on_guess(struct solver *s) {
-    const struct problem *p = s->problem;
-    for (int j = 0; j < p->nx; j++) {
-        double x = is_finite_vector(s->call->x0 + j, 1) ? s->call->x0[j] : p->guess[j];
-        if (x < s->lower[j] && s->lower[j] < INFINITY) x = s->lower[j];
-        if (x > s->upper[j] && s->upper[j] > -INFINITY) x = s->upper[j];
-        s->columns[j] = x;
-    }
-    run_model(s, 0);
-    fill_vector(s->weights, p->columns, 0.0);
-}
-
-static void write_results(const struct solver *s) {
-    const struct problem *p = s->problem;
-    const struct call *call = s->call;
-    const int objective = p->nx + p->np;
-    if (call->x) copy_vector(s->columns, p->nx, call->x);
-    if (call->f) *call->f = s->columns[objective];
-    if (call->g) copy_vector(s->columns + objective + 1, p->ng, call->g);
-    if (call->lam_x) copy_vector(s->weights, p->nx, call->lam_x);
-    if (call->lam_g) copy_vector(s->weights + objective + 1, p->ng, call->lam_g);
-    if (call->lam_p) copy_vector(s->weights + p->nx, p->np, call->lam_p);
-}
-
-/* Returns whether the model is defined at the guess. If so, the iterate has been measured. */
-static int begin_steps(struct solver *s) {
-    load_standard_form(s);
-    fill_vector(s->reference, s->m, 0.0);
-    s->w = s->rho = TIGHT;
-    const int is_warm = start_warm(s);
-    if (!is_warm && !start_cold(s, s->start)) return 0;
-    if (is_warm) copy_vector(s->point.y, s->m, s->reference);
-    copy_vector(s->point.z, s->n, s->start);
-    load_hessian(s);
-    s->first_terms = objective_terms(s);
-    copy_point(s, &s->point, &s->best);
-    s->best_errors.violation = INFINITY;
-    measure_errors(s, is_warm && s->call->max_iterations > 0);
-    if (is_warm) take_steps_without_barrier(s);
-    return 1;
-}
-
-/* Nothing in the memory is kept from one call to the next. */
-static enum solve_status solve_problem(const struct problem *problem, struct call *call, struct memory memory) {
-    struct solver s = {.problem = problem, .call = call, .memory = memory};
-    s.n = problem->n;
-    s.m = problem->m;
-    s.bounds = problem->bounds;
-    call->iterations = 0;
-    divide_memory(&s);
-    enum solve_status status = load_arguments(&s);
-    if (status == IS_SOLVED && !begin_steps(&s)) status = BAD_MODEL_VALUE;
-    if (status == IS_SOLVED) {
-        status = take_steps(&s);
-        if (status != IS_SOLVED && !(status == AT_ITERATION_LIMIT && call->wants_last_iterate)) {
-            copy_point(&s, &s.best, &s.point);
-            evaluate_point(&s, &s.point, 1);
-        }
-        load_users_multipliers(&s);
-    } else {
-        fall_back_on_guess(&s);
-    }
-    write_results(&s);
-    return status;
 }

@@ -1,4 +1,4 @@
-"""Functions that contain a casppd solve, which CasADi can neither store nor turn into C."""
+"""Functions that contain a casppd solve, which CasADi itself can neither store nor turn into C."""
 
 import pickle
 from collections.abc import Callable
@@ -25,8 +25,8 @@ class Unsaveable(ca.Function):
 
     def generate(self, *arguments: Any) -> NoReturn:
         raise RuntimeError(
-            "casppd cannot be exported as code. Use pickle to store the solver, or generate_dependencies for the C "
-            "code of the problem's functions"
+            "CasADi cannot generate code for a casppd solver. Use casppd.export(solver, folder, **arguments), which "
+            "needs a typical call, or generate_dependencies for the problem's functions alone"
         )
 
     export_code = generate

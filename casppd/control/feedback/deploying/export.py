@@ -107,9 +107,8 @@ def prepare_export(controller: Blueprint, name: str, state: Any, parameters: Map
     }
     interface = template("controller.c", **fields, **{key: number(value) for key, value in constants.items()})
     start = {"state": ", ".join(map(number, state)), "initial_time": number(controller.initial_time)}
-    files = exported_files(
-        name, header, source.text(header, interface), template("controller_main.c", **fields, **start)
-    )
+    main = template("controller_main.c", **fields, **start)
+    files = exported_files(name, header, source.text(header, interface), main)
     workspace_bytes = BYTES_OF_ENTRY * (reals + source.integers)
     compare = functools.partial(_compare, controller, name, state, parameters, workspace_bytes)
     return Export(files, workspace_bytes, tolerance, compare)
