@@ -42,7 +42,9 @@ class ExportedFunction:
 
     def __call__(self, tolerance=1e-8, max_iterations=500, **given):
         inputs = [
-            np.broadcast_to(np.ravel(given[name], "F"), self._function.nnz_in(k)).astype(float) if name in given else None
+            np.broadcast_to(np.ravel(given[name], "F"), self._function.nnz_in(k)).astype(float)
+            if name in given
+            else None
             for k, name in enumerate(self._function.name_in())
         ]
         status, outputs = self.compiled(inputs, library.Settings(tolerance, max_iterations))

@@ -55,7 +55,7 @@ def _time_loop(case: Case, loop: Loop, solver: str, own_options: dict[str, Any])
     }
 
 
-def _tuned_loop(case: Case, loop: Loop) -> tuple[Callable[[], Row], float]:
+def tuned_loop(case: Case, loop: Loop) -> tuple[Callable[[], Row], float]:
     """The fastest warm start of Ipopt, and the least seconds of any for the set-up and a step."""
     loops = [
         functools.partial(_time_loop, case, loop, setting, warm_start_options(barrier))
@@ -67,7 +67,7 @@ def _tuned_loop(case: Case, loop: Loop) -> tuple[Callable[[], Row], float]:
     return best, min(map(first_seconds, trials.values()))
 
 
-def _first_solution(case: Case) -> Floats:
+def first_solution(case: Case) -> Floats:
     solver = nlpsol("first", "ipopt", case.expressions._asdict(), solver_options("ipopt", SECONDS)[1])
     return solver(**case.arguments)["x"].full().ravel()
 
@@ -78,9 +78,9 @@ def measure_mpc(case: Case) -> dict[str, Row]:
     runs: dict[str, Callable[[], Row]] = {}
     for solver in mpc_solvers():
         if solver == TUNED:
-            runs[solver], tuned_first = _tuned_loop(case, loop)
+            runs[solver], tuned_first = tuned_loop(case, loop)
         elif solver in acados.METHODS:
-            runs[solver] = acados.acados_loop(case, loop, _first_solution(case), solver)
+            runs[solver] = acados.acados_loop(case, loop, first_solution(case), solver)
         else:
             runs[solver] = functools.partial(_time_loop, case, loop, solver, {})
     rounds = [{solver: run() for solver, run in runs.items()} for _ in range(LOOPS)]

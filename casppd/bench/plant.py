@@ -54,7 +54,7 @@ def _active_set(lam_x: Floats) -> Floats:
     return np.sign(lam_x) * (np.abs(lam_x) > ACTIVE * max(1.0, np.abs(lam_x).max()))
 
 
-def disturbed_loop(case: Case) -> Loop:
+def disturbed_loop(case: Case, steps: int = STEPS) -> Loop:
     """Ipopt is in control. A disturbance that leaves no solution is drawn again, at half the size."""
     states, controls, _ = dimensions(case)
     solver = nlpsol("plant", "ipopt", case.expressions._asdict(), solver_options("ipopt", SECONDS)[1])
@@ -71,7 +71,7 @@ def disturbed_loop(case: Case) -> Loop:
     visited, moving_steps, size = [case.arguments["p"]], 0, NOISE
     moves = [result["x"][states : states + controls]]
     guess = shifted_guess(case, result)
-    while len(visited) <= STEPS:
+    while len(visited) <= steps:
         state = guess["x0"][:states] + size * spread * random.standard_normal(states)
         is_inside = (lowest < state).all() and (state < highest).all()
         result = solve(case.arguments | guess | {"p": state}) if is_inside else None

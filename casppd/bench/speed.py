@@ -12,6 +12,7 @@ from casppd import control
 from casppd.bench.cases import Case, Discretisation, as_case, find_models, load_case, run_model_file
 from casppd.bench.commands import load_and_measure
 from casppd.bench.controllers import measure_controller, measure_real_time, real_time_table
+from casppd.bench.exported import controller_table, measure_controller_loop, measure_solver_loop, solver_table
 from casppd.bench.feedback import feedback
 from casppd.bench.infeasible import infeasible
 from casppd.bench.isolation import isolated
@@ -175,6 +176,19 @@ def mpc(models: Path) -> str:
     return f"{_summary(results, solvers)}\n{activity}\n\n{real_time_table(real_time)}"
 
 
+def _exported_solver(path: Path, stages: int) -> Row:
+    return measure_solver_loop(_staged_case(path, stages))
+
+
+def export(models: Path) -> str:
+    """The loops of suite mpc, made longer, with the exported solver; and then with exported controllers."""
+    jobs = {f"{path.stem} {n}": (path, n) for path in find_models([models / "shooting"]) for n in MPC_STAGES}
+    solvers = {name: isolated(_exported_solver, job, LONG_PATIENCE) for name, job in jobs.items()}
+    jobs["pendulum 20"] = (models / "control" / "pendulum.py", 20)
+    controllers = {name: isolated(measure_controller_loop, job, LONG_PATIENCE) for name, job in jobs.items()}
+    return f"{solver_table(solvers)}\n\n{controller_table(controllers)}"
+
+
 def qp(models: Path) -> str:
     """Expanding their matrices would only cost Ipopt time and memory."""
     peers = (*IPOPTS, "piqp") if importlib.util.find_spec("piqp") else IPOPTS
@@ -229,7 +243,7 @@ SUITES: dict[str, Callable[[Path], str]] = {
     suite.__name__: suite
     for suite in (
         opti, radau, penalty, adaptive, shooting, mpc, qp, controller, feedback,
-        growth, large, meshes, infeasible, paper, variants,
+        export, growth, large, meshes, infeasible, paper, variants,
     )
 }  # fmt: skip
 

@@ -8,6 +8,7 @@ from casppd.arrays import Integers, as_indices
 from casppd.exporting.refusals import CannotExport
 from casppd.linalg.grouping import group_by
 from casppd.problem.ordering import minimum_degree
+from casppd.problem.pairing import Pairs
 
 MOST_ENTRIES = 5_000_000  # of L. Their tables would take some 100 MB of source.
 
@@ -44,10 +45,17 @@ def _columns_of_l(size: int, earlier: Integers, later: Integers) -> list[list[in
     return columns
 
 
-def symbolic_factor(size: int, rows: Integers, columns: Integers) -> Factor:
-    """Of a symmetric matrix with these entries in one triangle, and its diagonal."""
+def _order(size: int, rows: Integers, columns: Integers, pairs: Pairs) -> Integers:
+    """By minimum degree, but an equality waits for its variable. By itself its pivot is -w, which costs nine digits."""
     is_edge = rows != columns
-    unknown = minimum_degree(size, as_indices(rows[is_edge]), as_indices(columns[is_edge])).astype(int)
+    turn = minimum_degree(size, as_indices(rows[is_edge]), as_indices(columns[is_edge])).argsort().astype(float)
+    turn[pairs.row] = np.maximum(turn[pairs.row], turn[pairs.variable] + 0.5)
+    return turn.argsort()
+
+
+def symbolic_factor(size: int, rows: Integers, columns: Integers, pairs: Pairs) -> Factor:
+    """Of a symmetric matrix with these entries in one triangle, and its diagonal."""
+    unknown = _order(size, rows, columns, pairs)
     rank = unknown.argsort()
     earlier = np.minimum(rank[rows], rank[columns])
     later = np.maximum(rank[rows], rank[columns])

@@ -1,16 +1,17 @@
 """What a typical call fixes for good: the pattern of bounds, the standard form that follows, and its scaling."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from casppd.arrays import Flags, Floats, Integers
+from casppd.arrays import Flags, Floats, Integers, as_indices
 from casppd.derivatives.expressions import Expressions, expanded
 from casppd.derivatives.whole import select_rows
 from casppd.frontend.calling.runner import Runner
 from casppd.problem.arguments import Arguments
 from casppd.problem.layout import FIXED, HAS_LOWER, HAS_UPPER, classify
+from casppd.problem.pairing import Pairs, pair_rows
 from casppd.problem.simple_bounds import Limits
 
 
@@ -36,6 +37,7 @@ class Form(NamedTuple):
     objective_scale: float
     bound_variable: Integers
     bound_sign: Integers
+    pairs: Pairs  # of an equality and a variable that is a good pivot for it, as unknowns
 
     @property
     def m(self) -> int:
@@ -86,21 +88,40 @@ def _simple_rows(runner: Runner, p: Floats, limits: Limits) -> SimpleRows:
     return SimpleRows(rows, variables, slope, _offsets(runner.expressions, rows) if len(rows) else None)
 
 
-def _scales(runner: Runner, arguments: Arguments) -> tuple[Floats, float]:
-    """Those that the Python solver starts with: of x and then g, and of the objective."""
-    engine = runner.engine
-    scale = np.ones(engine.functions.n + engine.functions.m)
+class _Start(NamedTuple):
+    """What the Python solver finds at the guess."""
+
+    scale: Floats  # of x and then g
+    objective_scale: float
+    jacobian: Any  # a sparse matrix of SciPy's, with a row for each of x and then g
+
+
+def _start(runner: Runner, arguments: Arguments) -> _Start:
+    import scipy.sparse  # slow to import
+
+    functions = runner.engine.functions
+    scale = np.ones(functions.n + functions.m)
     with runner.caller.lock:
-        form = engine.prepared(arguments).form
+        form = runner.engine.prepared(arguments).form
         free, rows = form.layout.selection.free, form.layout.selection.rows
         scale[free] = form.units.variable[: len(free)]
-        scale[engine.functions.n + rows] = form.units.row
-        return scale, form.units.objective * engine.conventions.sign
+        scale[functions.n + rows] = form.units.row
+        slopes = np.nan_to_num(functions.jacobian * scale[functions.jacobian_column], posinf=0.0, neginf=0.0)
+        places = functions.n + functions.jacobian_row, functions.jacobian_column
+        jacobian = scipy.sparse.csr_matrix((slopes, places), (len(scale), functions.n))
+        return _Start(scale, form.units.objective * runner.engine.conventions.sign, jacobian)
+
+
+def _pairs(start: _Start, free: Integers, rows: Integers, n: int, has_slack: Flags) -> Pairs:
+    kept = start.jacobian[rows][:, free].sorted_indices()
+    slack_rows = as_indices(np.flatnonzero(has_slack))
+    return pair_rows(kept.indptr.astype(np.int64), as_indices(kept.indices), kept.data, slack_rows, n, pairs_all=True)
 
 
 def standard_form(runner: Runner, arguments: Arguments) -> Form:
     nx = len(arguments.x0)
-    scale, objective_scale = _scales(runner, arguments)
+    start = _start(runner, arguments)
+    scale = start.scale
     limits = runner.engine.stated_limits(arguments)
     stated_kind = _kinds(limits)
     simple = _simple_rows(runner, arguments.p, limits)
@@ -119,7 +140,8 @@ def standard_form(runner: Runner, arguments: Arguments) -> Form:
         n=len(z_origin),
         origin=np.concatenate((z_origin, rows)),
         scale=np.concatenate((scale[free], 1.0 / scale[slacks], scale[rows])),
-        objective_scale=objective_scale,
+        objective_scale=start.objective_scale,
         bound_variable=bound_variable,
         bound_sign=np.where(is_upper, -1, 1),
+        pairs=_pairs(start, free, rows, len(z_origin), kind[rows] != FIXED),
     )

@@ -89,7 +89,7 @@ def write_problem(source: Source, name: str, runner: Runner, typical: Arguments,
     model = _model_of(runner, with_lam_p)
     form = standard_form(runner, typical)
     matrix = lay_out(model, form, nx, np_)
-    factor = symbolic_factor(len(form.origin), matrix.row, matrix.column)
+    factor = symbolic_factor(len(form.origin), matrix.row, matrix.column, form.pairs)
     stage_room = max(map(_stage_room, model.stages), default=1)
     source.make_room(_workspace_reals(form, matrix, factor, model.columns, stage_room))
 

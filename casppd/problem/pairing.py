@@ -43,15 +43,19 @@ def _pair_greedily(
             uses[partner[row]] = 0  # it is taken
 
 
-def pair_rows(row_start: Integers, column: Indices, slopes: Floats, slack_row: Indices, variables: int) -> Pairs:
+def pair_rows(
+    row_start: Integers, column: Indices, slopes: Floats, slack_row: Indices, variables: int, pairs_all: bool = False
+) -> Pairs:
     """`slopes` is the constant part of each entry.
 
-    A row with a slack, or with a variable that no other row has, gets a diagonal from that and is left alone.
+    A row with a slack, or with a variable that no other row has, gets a diagonal from that and is left alone. If
+    it `pairs_all`, only a row with a slack is.
     """
     uses = np.bincount(column, minlength=variables)
     needs_partner = np.ones(len(row_start) - 1, np.uint8)
     needs_partner[slack_row] = False
-    needs_partner[row_start.searchsorted((uses[column] == 1).nonzero()[0], "right") - 1] = False
+    if not pairs_all:
+        needs_partner[row_start.searchsorted((uses[column] == 1).nonzero()[0], "right") - 1] = False
     partner = np.empty(len(needs_partner), np.uint32)
     _pair_greedily(row_start, column, np.abs(slopes), needs_partner, uses, partner)
     rows = (partner != UNPAIRED).nonzero()[0]

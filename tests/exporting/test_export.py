@@ -6,7 +6,16 @@ import shutil
 import casadi as ca
 import numpy as np
 import pytest
-from exported import INVALID_ARGUMENT, OTHER_BOUNDS, external, needs_compiler, numbers_in, run, run_program, strict_flags
+from exported import (
+    INVALID_ARGUMENT,
+    OTHER_BOUNDS,
+    external,
+    needs_compiler,
+    numbers_in,
+    run,
+    run_program,
+    strict_flags,
+)
 from helpers import QUIET, flat, hs71, ipopt, ppd
 
 import casppd

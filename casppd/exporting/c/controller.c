@@ -170,6 +170,9 @@ static enum solve_status solve_stated(${name}_controller *controller, struct ste
     return solve_counted(controller, &stated_problem, &call);
 }
 
+/* The relaxed problems are degenerate, which can keep the last digits of their solutions out of reach. */
+static int is_nearly_feasible(const struct call *call) { return call->violation <= NEARLY_WITHIN * call->tolerance; }
+
 /* Each limit that involves a state gets an excess, which follows x. One solve minimises their sum, which is the last
  * row, and another the cost within that sum. The last parameter says which. Returns whether x holds such a plan. */
 static int solve_relaxed(${name}_controller *controller, struct step_arrays arrays) {
@@ -185,7 +188,8 @@ static int solve_relaxed(${name}_controller *controller, struct step_arrays arra
     call.ubg = arrays.ubg;
     arrays.p[np] = 0.0;
     least_violation.objective_scale = 1.0;
-    if (solve_counted(controller, &least_violation, &call) != IS_SOLVED) {
+    const enum solve_status status = solve_counted(controller, &least_violation, &call);
+    if (status == AT_ITERATION_LIMIT || !is_nearly_feasible(&call)) {
         copy_vector(arrays.cheapest, nx, arrays.x);
         return 0;
     }
@@ -193,10 +197,9 @@ static int solve_relaxed(${name}_controller *controller, struct step_arrays arra
     arrays.ubg[RELAXED_NG - 1] = (1.0 + RELAXATION_LEEWAY) * excess;
     arrays.p[np] = 1.0;
     call.x = arrays.cheapest;
-    /* So thin an interior can keep the last digits out of reach. A cheaper plan that is nearly feasible will do. */
     call.max_iterations = (int)smaller_of(call.max_iterations - call.iterations, MOST_CHEAPENING_STEPS);
     solve_counted(controller, &RELAXED_PROBLEM, &call);
-    if (call.violation <= NEARLY_WITHIN * call.tolerance) copy_vector(arrays.cheapest, nx, arrays.x);
+    if (is_nearly_feasible(&call)) copy_vector(arrays.cheapest, nx, arrays.x);
     fill_vector(arrays.lam_g, stated_problem.ng, 0.0);
     return 1;
 }

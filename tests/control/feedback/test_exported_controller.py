@@ -28,7 +28,9 @@ from casppd import control
 
 pytestmark = [needs_compiler, pytest.mark.machine_code]
 
-SEEDS = range(*map(int, os.environ.get("CASPPD_LOOP_SEEDS", "0:8").split(":")))
+SEEDS = list(range(*map(int, os.environ.get("CASPPD_LOOP_SEEDS", "0:6").split(":"))))
+SEEDS.append(255)  # the search for its least violation stalls just short of the tolerance
+SEEDS.append(336)  # its factor is too inaccurate if an equality is eliminated before its variable
 MOVE_ERROR, RELAXED_MOVE_ERROR = 3e-4, 3e-3  # a control's range is about 1
 BORDERLINE = 1e-5  # a ceiling that is missed or met by less may count as either
 
@@ -84,11 +86,12 @@ def test_noisy_loop_gives_pythons_moves(tmp_path, scheme, iterations):
     python = pendulum(scheme, iterations=iterations)
     exported = exported_controller(python, tmp_path)
     random, state = np.random.default_rng(0), np.zeros(2)
+    tolerance = 1e-5 if iterations is None else 3e-3  # an unfinished plan has the error of its linear solves
     wanted = 0.5 + 0.5 * np.sin(np.arange(221) / 10)
     for k in range(200):
         exported.parameters[:, 0] = wanted[k : k + 21]
         controls = exported.step(state)
-        np.testing.assert_allclose(controls, python.step(state, reference=wanted[k : k + 21]), atol=1e-5)
+        np.testing.assert_allclose(controls, python.step(state, reference=wanted[k : k + 21]), atol=tolerance)
         assert not exported.members.fallback and (k == 0 or exported.members.iterations <= (iterations or 20))
         state = swung(state, controls, random)
 
@@ -115,7 +118,9 @@ def test_fallback_follows_the_last_plan_as_python_does(tmp_path):
     exported, state = exported_controller(python, tmp_path), np.zeros(2)
     for gain, age in [(-1, 0), (1, 0), *((-1, age) for age in range(1, 24)), (1, 0)]:
         exported.parameters[:, 1] = gain
-        np.testing.assert_allclose(exported.step(state), python.step(state, gain=gain), atol=0.1 if age == 0 > gain else 1e-5)
+        np.testing.assert_allclose(
+            exported.step(state), python.step(state, gain=gain), atol=0.1 if age == 0 > gain else 1e-5
+        )
         assert exported.status == (SOLVED if gain > 0 else UNDEFINED_MODEL)
         assert (exported.members.fallback, exported.members.plan_age) == (gain < 0, age)
 
