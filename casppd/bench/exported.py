@@ -4,8 +4,6 @@ Each loop is run several times in turn, and each step counts with its least time
 with the most work and not one that the machine has interrupted.
 """
 
-import ctypes
-import functools
 import runpy
 import tempfile
 from collections.abc import Callable
@@ -34,6 +32,8 @@ from casppd.frontend.nlpsol import nlpsol
 
 STEPS = 200
 ROUNDS = 5
+
+Parameters = Callable[[int], dict[str, Any]]  # at each step
 
 
 class Step(NamedTuple):
@@ -101,15 +101,15 @@ def measure_solver_loop(case: Case) -> Row:
     peers = {TUNED: tuned_loop(case, loop)[0]}
     if "acados" in mpc_solvers():
         peers["acados"] = acados.acados_loop(case, loop, first_solution(case), "acados")
-    row = _compared(*(functools.partial(_solver_loop, case, loop, solve) for solve in (in_c, in_python)), library)
+    row = _compared(lambda: _solver_loop(case, loop, in_c), lambda: _solver_loop(case, loop, in_python), library)
     for name, run in peers.items():
         rounds = [run() for _ in range(ROUNDS)]
         row[name] = rounds[0] | {key: min(each[key] for each in rounds) for key in ("solve_seconds", "slowest_seconds")}
     return row | {"workspace": export.workspace_bytes}
 
 
-def _control_problem(path: Path, stages: int) -> tuple[control.Problem, Floats, Callable[[int], dict[str, Floats]]]:
-    """With its first state, and its parameters at each step."""
+def _control_problem(path: Path, stages: int) -> tuple[control.Problem, Floats, Parameters]:
+    """With its first state."""
     names = run_model_file(path)
     if "START" in names:
         return names["problem"](stages), names["START"], lambda step: names["parameters"](step, stages)
@@ -117,11 +117,33 @@ def _control_problem(path: Path, stages: int) -> tuple[control.Problem, Floats, 
     return names["problem"](stages, for_controller)[0], names["problem"](stages)[1]["p"], lambda step: {}
 
 
-def measure_controller_loop(path: Path, stages: int) -> Row:
-    """The exported controller is in control of a disturbed plant, and the Python controller meets the same states.
+def _planned_states(controller: control.Controller, times: Floats) -> Floats:
+    """A column for each time."""
+    assert controller.plan is not None
+    return np.reshape(controller.plan.value(controller._statement.stack("symbol", "state"), times), (-1, len(times)))
 
-    As in suite mpc, a disturbance that leaves no solution is drawn again, at half the size.
-    """
+
+def _disturbed_states(controller: control.Controller, start: Floats, parameters: Parameters) -> list[Floats]:
+    """As in suite mpc, a disturbance that leaves no solution is drawn again, at half the size."""
+    mesh, random = controller._horizon.mesh, np.random.default_rng(0)
+    controller.step(start, **parameters(0))
+    spread = np.ptp(_planned_states(controller, mesh), axis=1)
+    states, size = [start], NOISE
+    while len(states) <= STEPS:
+        memory, planned = controller._memory, _planned_states(controller, mesh[:2])[:, 1]
+        state = planned + size * spread * random.standard_normal(len(start))
+        controller.step(state, **parameters(len(states)))
+        if controller.stats()["success"]:
+            states.append(state)
+            size = NOISE
+        else:
+            controller._memory = memory
+            size /= 2
+    return states
+
+
+def measure_controller_loop(path: Path, stages: int) -> Row:
+    """The exported controller meets the states of a disturbed plant that the Python controller controls."""
     problem, start, parameters = _control_problem(path, stages)
     python = problem.controller(control.Shooting(stages))
     blueprint = python._blueprint()
@@ -140,25 +162,13 @@ def measure_controller_loop(path: Path, stages: int) -> Row:
         move = python.step(state, **given)
         return Step(perf_counter() - started, python.stats()["success"], move)
 
-    states, random = [start], np.random.default_rng(0)
-    step_in_c(0, start)
-    spread = np.ptp(np.array([compiled.planned_state(k) for k in range(stages + 1)]), axis=0)
-    while len(states) <= STEPS:
-        planned, memory, size = compiled.planned_state(1), bytes(compiled.members), NOISE
-        while not step_in_c(
-            len(states), state := planned + size * spread * random.standard_normal(len(start))
-        ).is_solved:
-            ctypes.memmove(ctypes.byref(compiled.members), memory, len(memory))
-            size /= 2
-        states.append(state)
+    states = _disturbed_states(python, start, parameters)
 
     def run(controller: Any, step: Callable[[int, Floats], Step]) -> list[Step]:
         controller.reset()
         return [step(k, state) for k, state in enumerate(states)]
 
-    row = _compared(
-        functools.partial(run, compiled, step_in_c), functools.partial(run, python, step_in_python), library
-    )
+    row = _compared(lambda: run(compiled, step_in_c), lambda: run(python, step_in_python), library)
     return row | {"workspace": export.workspace_bytes}
 
 

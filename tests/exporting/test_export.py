@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import sys
 
 import casadi as ca
 import numpy as np
@@ -16,11 +17,12 @@ from exported import (
     run_program,
     strict_flags,
 )
-from helpers import QUIET, flat, hs71, ipopt, ppd
+from helpers import QUIET, ROOT, flat, hs71, ipopt, ppd
 
 import casppd
 from casppd.exporting import source
 from casppd.exporting.ctext import identifiers
+from casppd.exporting.library import find_compiler
 
 FILES = ["S.c", "S.h", "example/CMakeLists.txt", "example/main.c"]
 
@@ -112,7 +114,7 @@ def test_check_notices_wrong_code(tmp_path, monkeypatch):
 
 
 @needs_compiler
-@pytest.mark.skipif(shutil.which("nm") is None, reason="needs nm")
+@pytest.mark.skipif(sys.platform != "linux" or not shutil.which("nm"), reason="needs nm and an ELF object")
 def test_code_needs_libm_alone_and_two_solvers_link(tmp_path):
     for name in ("first", "second"):
         casppd.export(parabola(name), tmp_path)
@@ -121,7 +123,7 @@ def test_code_needs_libm_alone_and_two_solvers_link(tmp_path):
         "int main(void) { return first_n_in() != second_n_in() || sizeof(first_workspace) != FIRST_WORKSPACE_BYTES; }\n"
     )
     run_program(tmp_path, *tmp_path.glob("*.c"))
-    run("cc", "-c", "-fno-pic", "-fno-stack-protector", tmp_path / "first.c", "-o", tmp_path / "first.o")
+    run(*find_compiler(), "-c", "-fno-pic", "-fno-stack-protector", tmp_path / "first.c", "-o", tmp_path / "first.o")
     symbols = re.findall(r" (\w) _?(\w+)$", run("nm", tmp_path / "first.o"), re.MULTILINE)
     assert {name for kind, name in symbols if kind == "U"} <= {"fmod", "log", "pow", "sqrt", "memcpy", "memset"}
     assert [name for kind, name in symbols if kind in "bBdDC"] == []
@@ -219,3 +221,18 @@ def test_only_our_solvers_are_taken(tmp_path):
 def test_identifiers_are_safe_and_distinct():
     names = ["a b", "a_b", "a-b", "int", "2", "*/", "θ", "x\n", "_Bool"]
     assert identifiers(names) == ["a_b_2", "a_b", "a_b_3", "int_", "n2", "unnamed", "unnamed_2", "x", "Bool"]
+
+
+@needs_compiler
+@pytest.mark.machine_code
+def test_programs_in_the_manual(tmp_path, monkeypatch):
+    """Each prints what the comment after its printf says."""
+    page = (ROOT / "docs" / "deployment.md").read_text()
+    monkeypatch.chdir(tmp_path)
+    with strict_flags():
+        exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), {})
+    programs = re.findall(r"```c\n(.*?)```", page, re.DOTALL)
+    for program, source_file in zip(programs, ["robot/arm.c", "disc/nearest.c"], strict=True):
+        (tmp_path / "program.c").write_text(program)
+        printed = run_program((tmp_path / source_file).parent, "program.c", source_file)
+        assert printed.strip() == re.search(r"printf.*/\* (.*) \*/", program)[1]

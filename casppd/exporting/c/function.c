@@ -74,6 +74,8 @@ const char *${name}_name_out(long long index) { return port_at(OUTPUT_PORTS, ${n
 
 const long long *${name}_sparsity_in(long long index) { return port_at(INPUT_PORTS, INPUT_COUNT, index).sparsity; }
 
-const long long *${name}_sparsity_out(long long index) { return port_at(OUTPUT_PORTS, ${name}_n_out(), index).sparsity; }
+const long long *${name}_sparsity_out(long long index) {
+    return port_at(OUTPUT_PORTS, ${name}_n_out(), index).sparsity;
+}
 
 double ${name}_default_in(long long index) { return port_at(INPUT_PORTS, INPUT_COUNT, index).default_in; }
