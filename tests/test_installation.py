@@ -35,6 +35,8 @@ def test_wheel_compiles_once_and_never_writes_to_its_folder(checkout, tmp_path):
     (wheel,) = tmp_path.glob("*.whl")
     names = zipfile.ZipFile(wheel).namelist()
     assert "casppd/py.typed" in names and all(name.startswith("casppd") for name in names)
+    sources = {path.relative_to(checkout).as_posix() for path in checkout.glob("casppd/exporting/c/*")}
+    assert "casppd/exporting/c/solver.c" in sources and sources <= set(names)
     run_python("-m", "pip", "install", "--no-deps", "--target", tmp_path / "site", wheel)
     before, cache = files(tmp_path / "site"), {"XDG_CACHE_HOME": str(tmp_path / "cache"), "NUMBA_CACHE_DIR": ""}
     assert run_example(tmp_path / "site", tmp_path, **cache).stderr.count(NOTICE) == 1
