@@ -42,7 +42,7 @@ class Step(NamedTuple):
     move: Floats
 
 
-def _compiled(export: Export) -> Library:
+def compile_export(export: Export) -> Library:
     with tempfile.TemporaryDirectory() as folder:
         return load_library(write_files(Path(folder), export.files)[0][0])
 
@@ -85,7 +85,7 @@ def measure_solver_loop(case: Case) -> Row:
     solver = nlpsol("mpc", "ppd", case.expressions._asdict(), solver_options("ppd", SECONDS)[1])
     signature = signature_of(solver)
     export = functions.prepare_export(signature, signature.read_inputs(case.arguments))
-    library = _compiled(export)
+    library = compile_export(export)
     compiled = functions.CompiledFunction(library, solver, export.workspace_bytes)
 
     def in_c(arguments: dict[str, Floats]) -> tuple[float, bool, Any]:
@@ -148,7 +148,7 @@ def measure_controller_loop(path: Path, stages: int) -> Row:
     python = problem.controller(control.Shooting(stages))
     blueprint = python._blueprint()
     export = controllers.prepare_export(blueprint, "controller", start, None)
-    library = _compiled(export)
+    library = compile_export(export)
     compiled = CompiledController(library, "controller", blueprint, export.workspace_bytes)
 
     def step_in_c(k: int, state: Floats) -> Step:

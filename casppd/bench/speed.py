@@ -21,6 +21,7 @@ from casppd.bench.measure import measure, warm_up
 from casppd.bench.memory import peak_mib
 from casppd.bench.meshes import meshes
 from casppd.bench.mpc import measure_mpc, mpc_solvers
+from casppd.bench.nearby import nearby
 from casppd.bench.peers import IPOPT_SETTINGS, TUNED, Row, race, solver_options
 from casppd.bench.plant import STEPS
 from casppd.bench.qp import measure_piqp
@@ -243,7 +244,7 @@ SUITES: dict[str, Callable[[Path], str]] = {
     suite.__name__: suite
     for suite in (
         opti, radau, penalty, adaptive, shooting, mpc, qp, controller, feedback,
-        export, growth, large, meshes, infeasible, paper, variants,
+        export, nearby, growth, large, meshes, infeasible, paper, variants,
     )
 }  # fmt: skip
 
