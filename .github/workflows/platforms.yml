@@ -24,4 +24,4 @@ jobs:
           python-version: ${{ matrix.python }}
       - run: python -m pip install . && casppd compare models/opti/reactor_train.py
       - run: casppd doctor
-      - run: python -m pip install -e ".[test]" && python -m pytest
+      - run: python -m pip install -e ".[test]" && python -m pytest -n auto
