@@ -108,7 +108,7 @@ def test_ctrl_c_in_bench_keeps_the_results(tmp_path):
     assert json.loads((tmp_path / "bench-results.json").read_text())["results"]["a"]["ppd"]["solved"]
 
 
-@pytest.mark.parametrize("suite", ["shooting", "mpc"])
+@pytest.mark.parametrize("suite", ["shooting", pytest.param("mpc", marks=pytest.mark.integration)])
 @pytest.mark.machine_code
 def test_speed_suites_solve_their_problems(suite, monkeypatch):
     for name in ("SHOOTING_STAGES", "MPC_STAGES"):
